@@ -1,12 +1,52 @@
-"""Small files: how text is encoded, a free name, and writing only what is new or whole in place of another."""
+"""Small files: their encoding, a free name, writing only what is new or whole, and waiting for one that is held."""
 
 import codecs
+import errno
 import itertools
 import os
+import time
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
 
 from ..errors import TweezerError
-from .system import rename
+
+HELD_S = 8.0  # how long a sync client or a virus scanner may hold a file
+_RETRY_S = 0.05
+_DENIALS = (errno.EACCES, errno.EPERM, errno.EBUSY, errno.EAGAIN)  # Windows' sharing and lock violations are EACCES.
+_MAPPED_ELSEWHERE = 1224  # Windows' ERROR_USER_MAPPED_FILE
+
+Result = TypeVar("Result")
+
+
+def is_denial(error: BaseException) -> bool:
+    """Whether another program's hold on a file could be the cause."""
+    return isinstance(error, OSError) and (
+        error.errno in _DENIALS or getattr(error, "winerror", None) == _MAPPED_ELSEWHERE
+    )
+
+
+def patiently(action: Callable[[], Result]) -> Result:
+    """Repeat an action on a file while it is denied, for up to HELD_S. It must be one that can be begun again."""
+    deadline = time.monotonic() + HELD_S
+    while True:
+        try:
+            return action()
+        except OSError as error:
+            if not is_denial(error) or time.monotonic() > deadline:
+                raise
+        time.sleep(_RETRY_S)
+
+
+def why_unwritable(error: OSError, otherwise: str) -> str:
+    """The cause and its remedy, which is `otherwise` unless the disk is full or the write was denied."""
+    cause = error.strerror or str(error)
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return f"{cause}. Free some space, or use another disk."
+    if is_denial(error):
+        return f"{cause}. If a sync client, a virus scanner or another program holds it, pause that. {otherwise}"
+    return f"{cause}. {otherwise}"
 
 
 def encoding_of(start: bytes) -> str:
@@ -37,20 +77,35 @@ def write_new(file: Path, content: bytes) -> None:
     refuse_if_taken(file)
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
-        with file.open("xb") as stream:
-            stream.write(content)
+        patiently(lambda: file.touch(exist_ok=False))
+        try:
+            write_through(file, "r+b", content)
+        except OSError:
+            with suppress(OSError):
+                file.unlink()  # Half a file would pass for a whole one, and take its name.
+            raise
     except OSError as error:
-        raise TweezerError(f"cannot write {file}: {error.strerror}. Choose another name.") from None
+        raise TweezerError(f"cannot write {file}: {why_unwritable(error, 'Choose another name.')}") from None
+
+
+def write_through(file: Path, mode: str, content: bytes) -> None:
+    """Write from the file's start, and on to the disk. Raises OSError."""
+
+    def write() -> None:
+        with file.open(mode) as stream:
+            stream.write(content)
+            stream.flush()
+            os.fsync(stream.fileno())
+
+    patiently(write)
 
 
 def replace(file: Path, content: bytes) -> None:
     """A reader finds the old content or the new, even after a power cut. Raises OSError."""
     draft = file.with_name(f"{file.name}.new")
     try:
-        with draft.open("wb") as stream:
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        rename(draft, file)
+        write_through(draft, "wb", content)
+        patiently(lambda: draft.replace(file))
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()

@@ -16,9 +16,10 @@ import numpy as np
 import psutil
 import tomli_w
 
-from .._support.files import replace
+from .._support.files import patiently, replace, write_through
 from .._support.nesting import parse_json
 from ..config import Config
+from ..config.backends import is_simulated
 from ..config.check import check_config
 from ..config.references import find_source, has_a_file
 from ..control.law_settings import changeable
@@ -64,7 +65,7 @@ def describe(
     if not (ring.equations.paper and ring.model in BUILT_IN_MODELS):
         further["node"] = record_of(ring.equations, ring.cycle)
     packages = {name: version(name) for name in ("tweezer-hil", "numpy", "scipy", "numba")}
-    return {
+    meta: dict[str, Any] = {
         "format": _format_for(config, settings),
         "id": f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:8]}",
         "started": datetime.now().astimezone().isoformat(timespec="milliseconds"),
@@ -82,6 +83,21 @@ def describe(
         "laws": laws,
         "columns": columns(config, changeable(settings), info.extras),
     } | {key: value for key, value in further.items() if value}
+    if (info.lockstep or is_simulated(config.plant.backend)) and not is_of_a_simulation(meta):
+        meta["plant"]["details"]["simulated"] = "yes"  # A reader may lack the backend, and must not run its file.
+    return meta
+
+
+def is_of_a_simulation(meta: Mapping[str, Any]) -> bool:
+    """Whether a run.json, of any release, is that of a simulated ring or a virtual device."""
+    config, details = meta["config"], meta["plant"]["details"]
+    backend, board = config["plant"]["backend"], str(details.get("board"))
+    return (
+        config["loop"]["pacing"] == "simulated"
+        or backend in ("sim", "spice")
+        or bool(details.get("simulated"))
+        or (backend == "serial" and (board == "virtual" or board.endswith("lockstep")))
+    )
 
 
 def recorded_config(
@@ -146,8 +162,8 @@ def create(folder: Path, meta: Mapping[str, Any]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     (folder / ROWS).touch(exist_ok=False)  # Of two runs that race for one folder, only one gets past this.
     try:
-        mark_running(folder, "xb")
-        _write_through(folder / CONFIG, "xb", tomli_w.dumps(meta["config"]).encode())
+        mark_running(folder, "wb")
+        write_through(folder / CONFIG, "wb", tomli_w.dumps(meta["config"]).encode())
         write_meta(folder, meta)
     except OSError:
         for name in (ROWS, STATUS, CONFIG):
@@ -157,7 +173,7 @@ def create(folder: Path, meta: Mapping[str, Any]) -> None:
 
 def mark_running(folder: Path, mode: str = "r+b") -> None:
     owner = {"pid": os.getpid(), "pid_started": _start_since_boot(psutil.Process())}
-    _write_through(folder / STATUS, mode, _padded({"ended": "crashed", **owner}))
+    write_through(folder / STATUS, mode, _padded({"ended": "crashed", **owner}))
 
 
 def write_meta(folder: Path, meta: Mapping[str, Any]) -> None:
@@ -168,12 +184,12 @@ def write_ending(folder: Path, ending: Ending) -> None:
     status = asdict(ending)
     while len(json.dumps(status)) >= _STATUS_BYTES:
         status["reason"] = status["reason"][:-200]
-    _write_through(folder / STATUS, "r+b", _padded(status))
+    write_through(folder / STATUS, "r+b", _padded(status))
 
 
 def read_ending(folder: Path) -> Ending:
     try:
-        status = parse_json((folder / STATUS).read_bytes())
+        status = parse_json(patiently((folder / STATUS).read_bytes))
         if "pid" not in status:
             return Ending(**{key: value for key, value in status.items() if key in Ending.__annotations__})
         owner = psutil.Process(status["pid"])
@@ -191,10 +207,3 @@ def _start_since_boot(process: psutil.Process) -> float:
 
 def _padded(status: Mapping[str, Any]) -> bytes:
     return json.dumps(status).encode().ljust(_STATUS_BYTES - 1) + b"\n"
-
-
-def _write_through(path: Path, mode: str, content: bytes) -> None:
-    with path.open(mode) as stream:
-        stream.write(content)
-        stream.flush()
-        os.fsync(stream.fileno())

@@ -16,6 +16,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from .._support.files import HELD_S, patiently, why_unwritable
 from .._support.progress import in_notebook
 from ..errors import DiskFailed, TweezerError
 from .buffer import FromWriter, RowBuffer, largest_buffer
@@ -23,7 +24,7 @@ from .folder import ROWS
 from .progress import show_progress
 
 _BUFFERED_S, _LEAST_BYTES = 5, 16 << 20
-_PATIENCE_S = 10  # for a writer that lives but saves nothing
+_PATIENCE_S = HELD_S + 2  # for a writer that lives but saves nothing
 _HOUR_S, _DAY_S = 3600, 86_400
 
 log = logging.getLogger("tweezer_hil")
@@ -83,7 +84,7 @@ class Recorder:
         if saved != self._progress[0] or saved == self._loop_side.pushed:
             self._progress = (saved, now)
         elif now - self._progress[1] > _PATIENCE_S and self._loop_side.pushed - saved >= self._buffer.capacity:
-            raise TweezerError(f"the recording saved nothing for {_PATIENCE_S} s. Record to a faster, local disk.")
+            raise TweezerError(f"the recording saved nothing for {_PATIENCE_S:g} s. Record to a faster, local disk.")
 
     @property
     def console_is_closing(self) -> bool:
@@ -116,23 +117,26 @@ class Recorder:
             and self._writer.poll() is None
         ):
             if saved != self._writer_side.saved:
-                saved, deadline = self._writer_side.saved, time.monotonic() + _PATIENCE_S / 2
+                saved, deadline = self._writer_side.saved, time.monotonic() + _PATIENCE_S
             elif time.monotonic() > deadline:
                 self._writer.kill()
             time.sleep(0.002)
         try:  # The loop is over, so this process may save what a dead writer left.
-            with self._rows.open("r+b", buffering=0) as file:
-                self._buffer.save(file)
-                os.fsync(file.fileno())
+            patiently(self._save_the_rest)
         except OSError as error:
             raise self._disk_error(error.errno or 0) from None
+
+    def _save_the_rest(self) -> None:
+        with self._rows.open("r+b", buffering=0) as file:
+            self._buffer.save(file)
+            os.fsync(file.fileno())
 
     def dismiss(self) -> None:
         """Once the ending is recorded: let the writer process finish its telemetry, and see it go."""
         self._say(b"done")
         try:
             with suppress(subprocess.TimeoutExpired):
-                self._writer.wait(self._linger_s + _PATIENCE_S / 2)
+                self._writer.wait(self._linger_s + _PATIENCE_S)
         finally:
             self._writer.kill()
             self._writer.wait()
@@ -146,7 +150,8 @@ class Recorder:
             self._to_writer.flush()
 
     def _disk_error(self, number: int) -> DiskFailed:
-        return DiskFailed(f"cannot write {self._rows}: {os.strerror(number)}. Free some space or record elsewhere.")
+        why = why_unwritable(OSError(number, os.strerror(number)), "Record to another folder or disk.")
+        return DiskFailed(f"cannot write {self._rows}: {why}")
 
 
 def tell_of_room(folder: Path, bytes_per_s: float, duration_s: float | str, warn: Callable[[str], None]) -> None:

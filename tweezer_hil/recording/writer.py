@@ -3,6 +3,7 @@
 Before that, each line is a warning to record. A line after it says that the ending is recorded.
 """
 
+import errno
 import json
 import os
 import sys
@@ -12,6 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from .._support.files import patiently
 from .._support.system import kept_awake, on_windows_ending
 from .buffer import RowBuffer
 from .events import EventFile
@@ -30,6 +32,7 @@ class Writer:
         self._events = EventFile(self._rows.parent)
         self._buffer, self._parent = RowBuffer(*jobs["buffer"]), os.getppid()
         self._loop_ended, self._in_order, self._saved, self._over = (threading.Event() for _ in range(4))
+        self._pipe_is_done = threading.Event()
 
     def run(self) -> None:
         _in_thread(self._listen)
@@ -38,32 +41,33 @@ class Writer:
         progress = _in_thread(self._show_progress if self._jobs.get("progress") else lambda: None)
         telemetry = _in_thread(self._publish if self._jobs.get("telemetry") else lambda: None)
         _in_thread(self._keep_awake if self._jobs.get("awake") else lambda: None)
-        with on_windows_ending(self._see_the_loop_out), self._rows.open("r+b", buffering=0) as file:
+        with on_windows_ending(self._see_the_loop_out), patiently(lambda: self._rows.open("r+b", buffering=0)) as file:
             _in_thread(lambda: self._sync(file.fileno()))
             print(os.getpid(), flush=True)
             try:
                 while not self._loop_ended.wait(_SAVE_EVERY_S):
-                    self._buffer.save(file)
-                self._buffer.save(file)
+                    patiently(lambda: self._buffer.save(file))  # Meanwhile the rows wait in the buffer.
+                patiently(lambda: self._buffer.save(file))
             except OSError as error:
-                self._buffer.writer.errno = error.errno or 5
+                self._buffer.writer.errno = error.errno or errno.EIO
                 self._loop_ended.wait()
             self._saved.set()
         watcher.join(60)
+        self._events.catch_up()
         self._over.set()
         progress.join(1)
         telemetry.join(self._jobs.get("linger_s", 0))
 
     def _listen(self) -> None:
         while (line := self._from_loop.readline()).startswith(b"{"):
-            with suppress(OSError, ValueError):  # A full disk, or a loop killed in the middle of the line.
+            with suppress(ValueError):  # A loop killed in the middle of the line.
                 warning = json.loads(line)
-                self._events.record(warning.pop("tick"), "run", warning)
+                self._events.record_soon(warning.pop("tick"), "run", warning)
         if line:
             self._loop_ended.set()
             if self._from_loop.readline():
                 self._in_order.set()
-        self._parent = -1
+        self._pipe_is_done.set()
 
     def _see_the_loop_out(self, _: str) -> None:
         """A closing console tells this process first, and tells the loop only when this one has gone."""
@@ -71,23 +75,25 @@ class Writer:
         self._over.wait(_CLOSING_S)
 
     def _watch_the_loop(self) -> None:
-        # The pipe alone would not do: a child that the loop's program forked keeps it open.
-        while not self._in_order.wait(0.02) and os.getppid() == self._parent:
-            pass
+        if sys.platform == "win32":  # It has no fork, and a parent's id stays the same after its death.
+            self._pipe_is_done.wait()
+        else:  # The pipe alone would not do: a child that the loop's program forked keeps it open.
+            while not self._pipe_is_done.wait(0.02) and os.getppid() == self._parent:
+                pass
         self._loop_ended.set()
         if self._jobs.get("park") and not self._in_order.is_set():
             self._park(self._rows.parent, **self._jobs["park"])
 
     def _sync(self, descriptor: int) -> None:
         """Against a power cut. It can take long, so it does not hold up the saving."""
-        with suppress(OSError):
-            while not self._loop_ended.wait(_SYNC_EVERY_S):
+        while not self._loop_ended.wait(_SYNC_EVERY_S):
+            with suppress(OSError):
                 os.fsync(descriptor)
 
     def _keep_awake(self) -> None:
         def warn(text: str) -> None:
+            self._events.record_soon(0, "run", {"warning": text})
             with suppress(OSError):
-                self._events.record(0, "run", {"warning": text})
                 print(f"WARNING: {text}", file=sys.stderr, flush=True)
 
         with kept_awake(warn):

@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 from pydantic import Field
@@ -13,6 +14,9 @@ from ..errors import ConfigError, TweezerError, listed
 from ..recording.buffer import RowBuffer
 from ..recording.events import EventFile
 from ..recording.run import Run
+
+_RECORDED_WITHIN_S = 1.0  # unless another program holds the file
+_STOPPING = "the loop is stopping; the ending on the topic `state` will tell whether the outputs are parked"
 
 
 class Command(Steering):
@@ -30,12 +34,14 @@ class CommandReceiver:
             command = self._checked(values)
             with self._lock:
                 tick = self._hand_over(command)
-                self._events.record(tick, source, command.model_dump(exclude_defaults=True))
+                recorded = self._events.record_soon(tick, source, command.model_dump(exclude_defaults=True))
+            with suppress(TimeoutError):
+                recorded.result(_RECORDED_WITHIN_S)
         except TweezerError as error:
             return {"ok": False, "reason": str(error)}
         except OSError as error:
             return {"ok": False, "reason": f"it was applied, but could not be recorded: {error.strerror}"}
-        return {"ok": True, "tick": tick}
+        return {"ok": True, "tick": tick} | ({"reason": _STOPPING} if command.stop else {})
 
     def _checked(self, values: Mapping[str, Any]) -> Command:
         config = self._run.config

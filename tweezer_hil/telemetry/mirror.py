@@ -10,9 +10,8 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from .._support.files import replace
+from .._support.files import patiently, replace, write_through
 from .._support.nesting import parse_json
-from .._support.system import rename
 from ..recording import folder as run_folder
 from ..recording.events import EventFile
 from ..recording.folder import COPY, META, ROWS, Ending
@@ -28,10 +27,10 @@ class Mirror:
             draft = folder.with_name(f".{folder.name}")  # So that no half-made folder is ever taken for a run.
             shutil.rmtree(draft, ignore_errors=True)
             run_folder.create(draft, meta)
-            (draft / COPY).write_text("`tweezer log` wrote this folder from what came over MQTT.\n")
-            rename(draft, folder)
+            write_through(draft / COPY, "wb", b"`tweezer log` wrote this folder from what came over MQTT.\n")
+            patiently(lambda: draft.replace(folder))
         self.folder, self._rows = folder, folder / ROWS
-        self.meta: dict[str, Any] = parse_json((folder / META).read_bytes())
+        self.meta: dict[str, Any] = parse_json(patiently((folder / META).read_bytes))
         self.width = len(self.meta["columns"])
         self._row_bytes = 8 * self.width
         self._event_file = EventFile(folder)
@@ -68,30 +67,38 @@ class Mirror:
             start = next((start for start, count in self._ahead.items() if start <= first <= start + count), first)
             if start in self._ahead or len(self._ahead) < _MOST_PIECES:
                 self._piece(start).parent.mkdir(exist_ok=True)
-                self._piece(start).touch()
+                patiently(self._piece(start).touch)
                 self._ahead[start] = self._extend(self._piece(start), start, self._ahead.get(start, 0), first, data)
         while self._ahead and (start := min(self._ahead)) <= self.rows:
             self.rows += self._append_piece(start, self.rows - start, self.rows)
             del self._ahead[start]
-            self._piece(start).unlink()
+            patiently(self._piece(start).unlink)
             if not self._ahead:
-                shutil.rmtree(self.folder / _AHEAD)
+                shutil.rmtree(self.folder / _AHEAD, ignore_errors=True)
 
     def _extend(self, file: Path, start: int, count: int, first: int, data: bytes) -> int:
         """Add what is new of `data` to a file that holds `count` rows from `start`. Returns how many it then holds."""
         new = data[(start + count - first) * self._row_bytes :]
-        with file.open("r+b") as stream:
-            stream.seek(count * self._row_bytes)
-            stream.write(new)
+
+        def write() -> None:
+            with file.open("r+b") as stream:
+                stream.seek(count * self._row_bytes)
+                stream.write(new)
+
+        patiently(write)
         return count + len(new) // self._row_bytes
 
     def _append_piece(self, start: int, skip: int, at_row: int) -> int:
         added = max(0, self._ahead[start] - skip)
-        if added:
+
+        def copy() -> None:
             with self._piece(start).open("rb") as source, self._rows.open("r+b") as target:
                 source.seek(skip * self._row_bytes)
                 target.seek(at_row * self._row_bytes)
                 shutil.copyfileobj(source, target)
+
+        if added:
+            patiently(copy)
         return added
 
     def seal(self, ending: Ending, total: int) -> list[list[int]]:
@@ -113,6 +120,6 @@ class Mirror:
 
     def unseal(self) -> None:
         if self.sealed:
-            os.truncate(self._rows, self.rows * self._row_bytes)
-            (self.folder / _GAPS).unlink()
+            patiently(lambda: os.truncate(self._rows, self.rows * self._row_bytes))
+            patiently((self.folder / _GAPS).unlink)
             self.sealed = False

@@ -6,10 +6,12 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import aiomqtt
 
+from .._support.files import patiently
 from .._support.nesting import parse_json
 from ..config.sections import Mqtt
 from ..recording.events import EventFile
@@ -138,12 +140,15 @@ class Publisher:
     async def _send_rows(self, first: int, end: int) -> int:
         """A few batches. Returns the row after them."""
         end = min(end, first + _BATCHES_AT_ONCE * self._batch_rows)
-        with (self._run.folder / ROWS).open("rb") as file:
-            for start in range(first, end, self._batch_rows):
-                file.seek(8 * self._width * start)
-                rows = file.read(8 * self._width * min(self._batch_rows, end - start))
-                await self._client.publish(self._topic("rows", self._id), topics.pack_batch(start, self._width, rows))
+        for start in range(first, end, self._batch_rows):
+            rows = patiently(partial(self._read_rows, start, min(self._batch_rows, end - start)))
+            await self._client.publish(self._topic("rows", self._id), topics.pack_batch(start, self._width, rows))
         return max(first, end)
+
+    def _read_rows(self, first: int, count: int) -> bytes:
+        with (self._run.folder / ROWS).open("rb") as file:
+            file.seek(8 * self._width * first)
+            return file.read(8 * self._width * count)
 
     async def _send_events(self, events: list[dict[str, Any]]) -> None:
         for event in events:
