@@ -1,9 +1,11 @@
 """NumPy's, MATLAB's and LabVIEW's binary files, HDF5 and WAV."""
 
+import io
 import logging
 import math
+import struct
 import warnings
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -39,34 +41,72 @@ def read_mat(path: Path) -> Table:
             ]
             words = [word for word in words if isinstance(word, str) and word != "MCOS"] or ["object"]
             objects[words[0] if key == "None" else key] = words[-1]
-    return of_arrays(variables, "a MATLAB file", objects)
+    table = of_arrays(variables, "a MATLAB file", objects)
+    table.metadata = str(variables.get("metadata", ""))
+    return table
 
 
 def read_wav(path: Path) -> Table:
     from scipy.io import wavfile
 
+    finished = _wav_with_its_lengths(path)
     with warnings.catch_warnings(action="ignore"):  # of chunks other than the samples
-        rate_hz, samples = wavfile.read(path)
+        rate_hz, samples = wavfile.read(finished or path)
     refuse_too_many(samples.size, 0)
     channels = samples.reshape(len(samples), -1).T.astype(float)
     if samples.dtype.kind in "iu":
         full_scale = 2.0 ** (8 * samples.itemsize - 1)
         channels = channels / full_scale - (samples.dtype.kind == "u")
     columns = [Column(values, f"channel {count}") for count, values in enumerate(channels, 1)]
-    return Table(columns, ["a WAV file, in shares of its full scale"], {1 / rate_hz})
+    notes = ["a WAV file, in shares of its full scale"]
+    if finished:
+        notes.append("it is still being recorded or was cut short, and is read as far as it goes")
+    return Table(columns, notes, {1 / rate_hz})
+
+
+def _wav_with_its_lengths(path: Path) -> io.BytesIO | None:
+    """A mended copy, if one is needed. Until a recorder closes its file, the header's length may be 0 or huge."""
+    size, frame_bytes = path.stat().st_size, 0
+    with path.open("rb") as stream:
+        if not stream.read(12).startswith(b"RIFF"):
+            return None
+        while True:
+            name, length = struct.unpack("<4sI", stream.read(8))
+            start = stream.tell()
+            if name == b"data":
+                break
+            if name == b"fmt ":
+                (frame_bytes,) = struct.unpack("<12xH", stream.read(14))
+            stream.seek(start + length + length % 2)
+        if 0 < length <= size - start or not frame_bytes:
+            return None
+        length = (size - start) // frame_bytes * frame_bytes
+        stream.seek(0)
+        content = bytearray(stream.read(start + length))
+    struct.pack_into("<I", content, 4, len(content) - 8)
+    struct.pack_into("<I", content, start - 4, length)
+    return io.BytesIO(content)
 
 
 def read_hdf5(path: Path) -> Table:
     """Which is what MATLAB's version 7.3 is."""
     import h5py
 
-    with h5py.File(path, "r") as file:
+    with ExitStack() as opened:
+        try:
+            file, unlocked = opened.enter_context(h5py.File(path, "r")), False
+        except OSError:
+            # Through a stream HDF5 takes no lock and ignores a writer's mark; `locking=False` does only the first.
+            stream = opened.enter_context(path.open("rb"))
+            file, unlocked = opened.enter_context(h5py.File(stream, "r")), True
         owners: list[tuple[str, Any]] = [("", file)]
         file.visititems(lambda name, item: owners.append((name, item)))
         found = {name: item for name, item in owners if isinstance(item, h5py.Dataset)}
         found = {
             name: item for name, item in found.items() if item.attrs.get("MATLAB_class") != b"char" and name[0] != "#"
         }
+        if unlocked and any(item.is_virtual for item in found.values()):  # A stream cannot lead to other files.
+            raise TweezerError("draws on other files, and cannot be locked. Close it elsewhere, or use a local copy.")
         # An object's dataset holds references, and no samples.
         objects = {name: item for name, item in found.items() if "MATLAB_object_decode" in item.attrs}
         classes = {name: found.pop(name).attrs.get("MATLAB_class", b"object").decode() for name in objects}
@@ -74,7 +114,11 @@ def read_hdf5(path: Path) -> Table:
         stated = {
             f"{name}/{key}": value for name, item in owners for key, value in item.attrs.items() if np.ndim(value) == 0
         }
-        return of_arrays(stated | {name: item[()] for name, item in found.items()}, "an HDF5 file", classes)
+        table = of_arrays(stated | {name: item[()] for name, item in found.items()}, "an HDF5 file", classes)
+    table.metadata = str(stated.get("/metadata", ""))
+    if unlocked:
+        table.notes.append("it could not be locked, so a recorder may have it open; it is read as far as it was saved")
+    return table
 
 
 def read_tdms(path: Path) -> Table:
@@ -82,7 +126,8 @@ def read_tdms(path: Path) -> Table:
     from nptdms.log import log_manager
 
     log_manager.set_level(logging.ERROR)
-    with TdmsFile.open(path) as file:
+    # As a stream, because by its name the .tdms_index beside it would be believed, which lags while it is recorded.
+    with path.open("rb") as stream, TdmsFile.open(stream) as file:
         channels = [each for group in file.groups() for each in group.channels() if each.dtype.kind in "iufM"]
         refuse_too_many(sum(map(len, channels)), len(channels))
         notes = ["a TDMS file" + ", whose last part is incomplete" * file.file_status.incomplete_final_segment]

@@ -22,6 +22,7 @@ from .quantities import name_and_unit
 from .table import SPECTRUM, Column, Table, refuse_too_many
 
 _STRETCH = 1 << 20
+_METADATA = "# metadata: "  # as `export` writes it
 _HEADER_LINES = 200  # that are kept from each end of the text above the data, and looked at beside it
 
 
@@ -60,7 +61,9 @@ def table_of_lines(stretches: Iterator[list[str]], decimal: str | None, encoding
     for lines in chain([first], stretches):
         blocks.append(reader.take(lines))
         refuse_too_many(values := values + blocks[-1].size, 0)
-    return reader.table(blocks, {"cp1252": "Windows-1252"}.get(encoding, encoding.upper()))
+    table = reader.table(blocks, {"cp1252": "Windows-1252"}.get(encoding, encoding.upper()))
+    table.metadata = reader.metadata
+    return table
 
 
 def _stretches(path: Path, encoding: str) -> Iterator[list[str]]:
@@ -79,6 +82,7 @@ class _Reader:
         self._beside: header.Rows = []
         self._within: header.Rows = []
         self._headings: deque[tuple[stacked.Words, stacked.Words]] = deque(maxlen=3)  # of the lines above the data
+        self.metadata = ""
         self._line = self._first_line = self._skipped = self._first_skipped = self._words = 0
 
     def take(self, lines: list[str]) -> Floats:
@@ -139,6 +143,8 @@ class _Reader:
         return self._line == 1 and len(cells) > 2 and (cells in counting or cells == ["", *counting[0][:-1]])
 
     def _text(self, line: str, cells: list[str]) -> None:
+        if line.startswith(_METADATA):
+            self.metadata = line.removeprefix(_METADATA)
         lead, names = stacked.heading(line)
         if not self._first_line:
             self._headings.append((lead, names))

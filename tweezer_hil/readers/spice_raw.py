@@ -44,7 +44,7 @@ def read_raw(path: Path) -> Table:
                 for values, (name, kind) in zip(rows, variables, strict=True)
             ]
             columns[0].values = np.abs(columns[0].values)  # LTspice marks some times with a sign.
-            return Table(columns, ["a SPICE raw file"])
+            return Table(columns, ["a SPICE raw file"], simulated=True)
     raise TweezerError(SPECTRUM if spectra else "is a SPICE raw file with no transient analysis. Run one with .tran.")
 
 

@@ -30,6 +30,8 @@ class Table:
     notes: list[str] = field(default_factory=list)
     steps_s: set[float] = field(default_factory=set)
     start_s: float = 0.0
+    simulated: bool = False  # by the file's own word
+    metadata: str = ""  # as `export` writes it
 
 
 def refuse_too_many(values: int, columns: int) -> None:

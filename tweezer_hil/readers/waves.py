@@ -1,5 +1,6 @@
 """One or several files as channels on one even time base."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -10,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from .._support.arrays import Floats
+from .._support.files import is_denial, patiently
 from ..errors import TweezerError, explain, listed
 from . import binary, spice_raw
 from .angles import take_phases
@@ -35,6 +37,8 @@ class Waves:
     patched: list[int]  # how many samples of each were missing or over range
     notes: list[str]  # how the files were read
     phases: list[Floats] | None = None  # for each channel, unwrapped, if the file gave them
+    simulated: bool = False  # by the word of any of the files
+    metadata: tuple[str, ...] = ()  # of each file, as `export` writes it
 
     @property
     def interval_s(self) -> float:
@@ -55,6 +59,7 @@ def read(
     if paths == sorted(paths) != (counted := sorted(paths, key=_by_its_numbers)):
         paths, notes = counted, ["the files are taken in the order of their numbers, with 10 after 9"]
     found: list[tuple[Path, Series, Floats]] = []
+    simulated, metadata = False, []
     for path in paths:
         try:
             table = _table(path, decimal)
@@ -63,6 +68,8 @@ def read(
             refuse_too_many(sum(len(each.column.values) for _, each, _ in found), len(found))
         except TweezerError as error:
             raise TweezerError(f"{path} {error}") from None
+        simulated |= table.simulated
+        metadata.append(table.metadata)
         notes += [f"{path.name}: {note}" if len(paths) > 1 else note for note in table.notes]
     if len(paths) > 1:
         notes.append("the files are taken as channels that were recorded together")
@@ -81,7 +88,8 @@ def read(
     given = [(column.phase, own_s, np.isfinite(own_s)) for _, column, own_s in channels if column.phase is not None]
     phases = [np.interp(time_s, own_s[known], phase[known]) for phase, own_s, known in given]
     names, units = [each[0] for each in channels], [each[1].unit for each in channels]
-    return Waves(time_s, values, names, units, patched, notes, phases if len(phases) == len(channels) else None)
+    of_all = phases if len(phases) == len(channels) else None
+    return Waves(time_s, values, names, units, patched, notes, of_all, simulated, tuple(metadata))
 
 
 def _table(path: Path, decimal: str | None) -> Table:
@@ -90,10 +98,12 @@ def _table(path: Path, decimal: str | None) -> Table:
             raise TweezerError(
                 f"is larger than {LARGEST_BYTES // 10**9} GB. Save a shorter stretch, or at a lower rate."
             )
-        with path.open("rb") as stream:
-            start = stream.read(16)
+        # Waiting helps only if the file's own permissions are not the obstacle.
+        start = patiently(lambda: _start_of(path)) if os.access(path, os.R_OK) else _start_of(path)
     except OSError as error:
-        raise TweezerError(f"cannot be read: {error.strerror}. Name a file or a run folder.") from None
+        held = is_denial(error) and os.access(path, os.R_OK)
+        remedy = "If another program has it open, close it there" if held else "Name a file or a run folder"
+        raise TweezerError(f"cannot be read: {error.strerror}. {remedy}.") from None
     by_suffix = {".mat": binary.read_mat, ".npz": binary.read_npy} if b"\0" in start else {}
     if start.startswith(b"PK\x03\x04"):
         by_suffix |= {".xlsx": read_xlsx, ".xlsm": read_xlsx}
@@ -111,7 +121,15 @@ def _table(path: Path, decimal: str | None) -> Table:
     except TweezerError:
         raise
     except Exception as error:  # Each library has errors of its own.
-        raise TweezerError(f"is damaged, or holds more than plain numbers ({explain(error)}). Save it again.") from None
+        raise TweezerError(
+            f"is damaged, is still being written, or holds more than plain numbers ({explain(error)}). If its "
+            "recorder has it open, close it there. Otherwise save it again."
+        ) from None
+
+
+def _start_of(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(16)
 
 
 def _by_its_numbers(path: Path) -> list[tuple[int, str]]:
