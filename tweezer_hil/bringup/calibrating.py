@@ -83,6 +83,7 @@ def saved(calibration: CalibrationFile, summary: dict[str, Any], file: Path | No
 
 
 def measure(config: Config, progress: bool) -> tuple[CalibrationFile, dict[str, Any]]:
+    probe.warn_if_simulated(config)
     return (host_rig.measure if config.host_coupled else measure_circuit)(config, progress)
 
 

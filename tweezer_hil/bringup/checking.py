@@ -59,6 +59,7 @@ def check(
     checked = load_config(config, overrides)
     if node is not None and not (checked.host_coupled and 1 <= node <= checked.ring.n):
         raise TweezerError(f'one node can be checked alone under coupling.by = "host", from 1 to {checked.ring.n}')
+    probe.warn_if_simulated(checked)
     order: tuple[str, ...]
     if checked.host_coupled:
         order, stages = host_rig.ORDER[: -1 if node else None], host_rig.stages(checked, progress, node)

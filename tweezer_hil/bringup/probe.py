@@ -14,6 +14,7 @@ import numpy as np
 from .._support.arrays import Floats
 from ..analysis.timing import Timing
 from ..config import Config, load_config
+from ..config.backends import is_simulated
 from ..config.outputs import GAINS
 from ..config.sections import MOST_TICKS
 from ..control.law import Law
@@ -127,6 +128,12 @@ def refuse_unservable(config: Config) -> None:
         raise ConfigError("outputs: check, calibrate and tune drive the two gains only. Leave the others out for them.")
     if config.ring.n > MOST_NODES:
         raise ConfigError(f"ring.n: a ring of up to {MOST_NODES} nodes can be checked and calibrated")
+
+
+def warn_if_simulated(config: Config) -> None:
+    """A virtual device is known only once it is connected, and its backend then warns of it."""
+    if is_simulated(backend := config.plant.backend):
+        log.warning(f"the {backend} backend is a simulated ring. No circuit is measured.")
 
 
 def listen(config: Config, rate_hz: float, least_s: float = 1.0) -> Trace:

@@ -84,6 +84,7 @@ def tune(
         probe.refuse_unservable(rig)
     file = _name_beside(config) if out is None else Path(out).expanduser()
     refuse_if_taken(file)
+    probe.warn_if_simulated(rig)
     if rig.host_coupled:
         return _tune_host(rig, file, workers, progress)
     calibration = _calibration(rig, progress)

@@ -67,6 +67,7 @@ def calibrate(
     overrides = checked_early(config, assignments)
     from ..bringup import calibrating
 
+    logging.getLogger("tweezer_hil").addFilter(_EachOnce())  # The rounds warn alike.
     file, status = calibrating.new_file(out), 0
     rounds: list[tuple[Any, dict[str, Any]]] = []
     try:
@@ -113,7 +114,7 @@ def tune(
     say(f"This is the ring as calibrated at {found['calibrated']}. If a trimmer has moved since, calibrate again.")
     if found["file"]:
         say(f"ks {found['ks']:g} and ka {found['ka']:g} pinned {found['pinned']:.0%} of the simulated runs.")
-        say(f"The lowest safe tick rate is {found['rate_hz']:g} Hz. Next: tweezer run {found['file']}")
+        say(f"In simulation, the lowest safe tick rate is {found['rate_hz']:g} Hz. Next: tweezer run {found['file']}")
     else:
         say(f"No gains pin this ring reliably: the best did in {found['pinned']:.0%} of the simulated runs.")
         if found["needed_spread"]:

@@ -50,9 +50,14 @@ def sweep(
     json: JsonOption = False,
 ) -> None:
     """Simulate a config over a grid of values."""
+    from ..config.backends import is_simulated
     from ..studies.grid import parse_over
 
     grid, overrides, write_figure = parse_over(over), checked_early(config, assignments), writer_of_figure(figure)
+    if not is_simulated(backend := api.load_config(config, overrides).plant.backend):
+        complain(
+            f"A sweep leaves the rig alone. It simulates the ring of [plant.sim] in place of the {backend} backend."
+        )
     try:
         rows = api.sweep(
             config, grid, out, seeds=seeds, overrides=overrides, feedback="continuous" if continuous else "sampled",
@@ -65,8 +70,9 @@ def sweep(
     verdicts = Counter(row["verdict"] for row in rows)
     files = {"results": str(out / "results.csv"), "plot": str(out / "sweep.png")}
     if json:
-        say_json({"runs": len(rows), "verdicts": verdicts, **files})
+        say_json({"runs": len(rows), "simulated": True, "verdicts": verdicts, **files})
     else:
+        say(f"Simulated {len(rows):,} run(s). No circuit was driven or measured.")
         say_table([*((verdict, str(count)) for verdict, count in verdicts.most_common()), *files.items()])
 
 
@@ -99,4 +105,5 @@ def reproduce(
             for each in claims
         )
         rough = " With --quick, one near its limit may fall either way." * quick
-        say(f"{sum(each['holds'] for each in claims)} of {len(claims)} claims hold.{rough} The figures are in {out}.")
+        holding = sum(each["holds"] for each in claims)
+        say(f"{holding} of {len(claims)} claims hold in simulation.{rough} The figures are in {out}.")

@@ -4,15 +4,18 @@ from __future__ import annotations  # so that help() shows the types by their sh
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import overload
 
+from .._support.nesting import parse_json
 from .._support.progress import when_slow
 from ..analysis.channels import measure_channels
 from ..analysis.measures import measure_run
 from ..config import ConfigSource, load_config
 from ..errors import TweezerError
 from ..readers.waves import read
+from ..recording.folder import is_of_a_simulation
 from ..recording.run import Run
 from .results import Analysis, FileAnalysis, PathLike
 
@@ -91,5 +94,14 @@ def analyze(
     wanted = columns.split(",") if isinstance(columns, str) else [str(column) for column in columns or []]
     with when_slow("analyzing", None, progress):
         waves = read(files, interval_s, wanted, time_unit, decimal)
+        if any(map(_exported_from_a_simulation, waves.metadata)):
+            waves = replace(waves, simulated=True)
         channels, notes, found = measure_channels(waves, checked, pairs, settle_s)
     return FileAnalysis(files, channels, notes, waves, found)
+
+
+def _exported_from_a_simulation(metadata: str) -> bool:
+    try:
+        return is_of_a_simulation(parse_json(metadata.encode()))
+    except (ValueError, LookupError, TypeError, AttributeError):  # It is another program's.
+        return False

@@ -12,6 +12,7 @@ from scipy.ndimage import uniform_filter1d
 from .._support.arrays import Floats
 from ..analysis.measures import RunMeasures
 from ..errors import TweezerError
+from ..recording.folder import is_of_a_simulation
 from .figures import ORANGE, Figure, colour_scale
 
 _FRAMES_PER_S, _LONGEST_S, _MOST_HANDS = 10, 60, 100
@@ -41,6 +42,8 @@ def gif(analysis: RunMeasures, duration_s: float) -> bytes:
     places, radius = _on_the_circle(np.arange(1.0, n + 1), n), min(0.2, 2.8 / n)
     ring.set(xlim=(-1.45, 1.45), ylim=(-1.45, 1.45), aspect="equal")
     ring.axis("off")
+    if is_of_a_simulation(run.meta):
+        course.set_title("simulated", loc="left", fontsize="medium")
     dots = ring.scatter(*places, s=max(150 * radius, 2) ** 2, c=omega[0], animated=True, **colours)
     (hands,) = ring.plot([], [], color="white", linewidth=1.5, animated=True, visible=n <= _MOST_HANDS)
     (target,) = ring.plot([], [], color=ORANGE, linewidth=4, solid_capstyle="round", animated=True)

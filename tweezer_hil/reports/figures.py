@@ -97,7 +97,7 @@ def overview(analysis: Measures, ring: Ring, settle_s: float, title: str, cycle_
             )
         some = f"The first {len(COLORS)} outputs" if len(analysis.outputs) > len(COLORS) else "Outputs"
         axes["gains"].set(title="Gains" if only_gains else some, ylabel=symbol if only_gains else "value")
-    axes["position"].plot(history.time_s, history.position, ".", color=BLUE, markersize=2, label="measured")
+    axes["position"].plot(history.time_s, history.position, ".", color=BLUE, markersize=2, label="centre")
     axes["position"].plot(
         history.time_s, history.target, color=ORANGE, linewidth=1, label="target" if steered else "mean"
     )

@@ -16,6 +16,7 @@ from ..analysis.measures import RunMeasures
 from ..analysis.timing import COLUMNS
 from ..analysis.trims import Trims
 from ..readers.waves import Waves
+from ..recording.folder import is_of_a_simulation
 from . import figures, wording
 
 _MOST_CHANGES_LISTED = 200
@@ -25,13 +26,18 @@ _OVERVIEW = "Space-time plot, mean profile, snapshot, phase plane, and the cours
 def figure_of_run(analysis: RunMeasures) -> figures.Figure:
     ring = analysis.run._ring
     title = f"{ring.model.rpartition(':')[2]}, N = {ring.n}, R = {ring.r}"
+    title += ", simulated" * is_of_a_simulation(analysis.run.meta)
     return figures.overview(analysis, ring, analysis._settle_s, title, analysis.model_fits)
 
 
 def figure_of_files(channels: list[dict[str, Any]], waves: Waves, found: FoundRing | None) -> figures.Figure:
     if found:
-        return figures.overview(found.measures, found.ring, found.settle_s, f"N = {found.ring.n}", found.from_config)
-    return figures.channels(waves, [each["frequency_hz"] for each in channels])
+        title = f"N = {found.ring.n}" + ", simulated" * waves.simulated
+        return figures.overview(found.measures, found.ring, found.settle_s, title, found.from_config)
+    figure = figures.channels(waves, [each["frequency_hz"] for each in channels])
+    if waves.simulated:
+        figure.suptitle("Simulated channels", fontweight="bold")
+    return figure
 
 
 def in_a_cell(head: str, lines: Iterable[str], figure: Figure, rows: Iterable[Sequence[object]]) -> str:
@@ -58,7 +64,7 @@ def render(analysis: RunMeasures, summary: dict[str, Any]) -> tuple[str, bytes]:
         "<h2>Set-up</h2>" + _table((key, value) for key, value in setup.items() if value is not None),
         f"<pre>{escape(tomli_w.dumps(run.meta['config']))}</pre>",
     ]
-    return _page(run.folder.resolve().name, analysis.verdict, analysis.reason, sections), picture
+    return _page(run.folder.resolve().name, summary, sections), picture
 
 
 def render_files(summary: dict[str, Any], waves: Waves, found: FoundRing | None) -> tuple[str, bytes]:
@@ -72,12 +78,18 @@ def render_files(summary: dict[str, Any], waves: Waves, found: FoundRing | None)
     if found:
         picture = figures.png(figure_of_files(summary["channels"], waves, found))
         sections = [_image(picture, _OVERVIEW), "<h2>Measures</h2>" + _table(wording.measures(summary))]
-    return _page(name, summary["verdict"] or "no ring", summary.get("reason", ""), sections + of_channels), picture
+    return _page(name, summary, sections + of_channels), picture
 
 
-def _page(name: str, verdict: str, reason: str, sections: list[str]) -> str:
+def _page(name: str, summary: dict[str, Any], sections: list[str]) -> str:
     template = Template(files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
-    return template.substitute(name=escape(name), verdict=verdict, reason=escape(reason), sections="\n".join(sections))
+    return template.substitute(
+        name=escape(name),
+        verdict=summary["verdict"] or "no ring",
+        source=" (simulated)" * summary["simulated"],
+        reason=escape(summary.get("reason", "")),
+        sections="\n".join(sections),
+    )
 
 
 def _image(picture: bytes, description: str) -> str:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._support.arrays import Floats
-from .._support.files import replace, write_new
+from .._support.files import replace, why_unwritable, write_new
 from ..analysis.channels import at_rest
 from ..analysis.found_ring import FoundRing
 from ..analysis.measures import Measures, RunMeasures, without_nan
@@ -17,7 +17,7 @@ from ..analysis.timing import COLUMNS
 from ..analysis.trims import Trims
 from ..errors import TweezerError
 from ..readers.waves import Waves
-from ..recording.folder import new_folder, refuse_if_used
+from ..recording.folder import is_of_a_simulation, new_folder, refuse_if_used
 from . import wording
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 PathLike = str | os.PathLike[str]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Analysis(RunMeasures):
     """What a run's ring did. `analyze` makes it, and a notebook shows it with its plot.
 
@@ -74,6 +74,10 @@ class Analysis(RunMeasures):
     >>> result.plot().savefig("overview.pdf")
     """
 
+    def __repr__(self) -> str:
+        source = f", of {wording.SIMULATED}" if is_of_a_simulation(self.run.meta) else ""
+        return wording.in_ascii(super().__repr__()) + source
+
     def summary(self) -> dict[str, Any]:
         """All the measures as plain values, as ``tweezer analyze --json`` prints them.
 
@@ -107,6 +111,7 @@ class Analysis(RunMeasures):
             "parked": run.parked,
             "warnings": run.warnings,
             "folder": str(run.folder),
+            "simulated": is_of_a_simulation(run.meta),
             "coupled_by": run.config.coupling.by,
             **(Trims(run).summary() if run._learnt else {}),
         }
@@ -180,19 +185,22 @@ class Analysis(RunMeasures):
 
         summary = self.summary()
         rows = wording.measures(summary) + wording.of_the_run(summary)
-        return in_a_cell(self.verdict, [self.reason, *wording.warnings(summary)], self.plot(), rows)
+        return in_a_cell(
+            self.verdict, [*wording.caveat(summary), self.reason, *wording.warnings(summary)], self.plot(), rows
+        )
 
 
 def write_report(folder: Path, page: str, picture: bytes, summary: dict[str, Any]) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        if not os.access(folder, os.W_OK):  # No waiting would mend that.
+            raise OSError("the folder is read-only")
         replace(folder / "summary.json", json.dumps(summary, indent=1).encode())
         replace(folder / "report.png", picture)
         replace(folder / "report.html", page.encode(errors="replace"))
     except OSError as error:
-        raise TweezerError(
-            f"cannot write the report to {folder}: {error.strerror}. Try `tweezer analyze` with --report DIR."
-        ) from None
+        why = why_unwritable(error, "Try `tweezer analyze` with --report DIR.")
+        raise TweezerError(f"cannot write the report to {folder}: {why}") from None
     return folder / "report.html"
 
 
@@ -223,6 +231,9 @@ class FileAnalysis:
     _waves: Waves = field(repr=False)
     _found: FoundRing | None = field(repr=False)
 
+    def __repr__(self) -> str:
+        return f"FileAnalysis(files={self.files!a}, channels={self.channels!a}, read_as={self.read_as!a})"
+
     @property
     def time_s(self) -> Floats:
         """The time of each sample in seconds, of shape (samples,)."""
@@ -250,6 +261,7 @@ class FileAnalysis:
         summary = {
             "files": [str(file) for file in self.files],
             "read_as": self.read_as,
+            "simulated": self._waves.simulated,
             "samples": len(self.time_s),
             "start_s": float(self.time_s[0]),
             "interval_s": self._waves.interval_s,
@@ -282,7 +294,8 @@ class FileAnalysis:
 
         summary, figure = self.summary(), self.plot()
         rows = (wording.measures(summary) if self._found else []) + wording.channels(summary)
-        return in_a_cell(summary["verdict"] or "no ring", [summary.get("reason", ""), *self.read_as], figure, rows)
+        lines = [*wording.caveat(summary), summary.get("reason", ""), *self.read_as]
+        return in_a_cell(summary["verdict"] or "no ring", lines, figure, rows)
 
     def _alike(self) -> list[dict[str, Any]]:
         """Those whose amplitudes can be compared: of one unit, and not a ring's y."""

@@ -7,6 +7,26 @@ from ..config.outputs import GAINS
 from ..errors import listed
 
 _MOST_WARNINGS_SHOWN = 20
+SIMULATED = "a simulation, not a measurement"
+
+
+def of_parking(parked: bool | None) -> str:
+    if parked is None:
+        return "Nothing confirms that the outputs are parked; look at the rig itself."
+    return "The outputs were parked." if parked else "THE OUTPUTS COULD NOT BE PARKED. Switch the circuit off."
+
+
+def in_ascii(text: str) -> str:
+    """For a repr, which has to print anywhere. A Windows pipe may lack the letters of a user's path."""
+    return text.encode("ascii", "backslashreplace").decode()
+
+
+def caveat(summary: Mapping[str, Any]) -> list[str]:
+    return [f"This is {SIMULATED}."] if summary["simulated"] else []
+
+
+def _source(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    return [("source", SIMULATED)] if summary["simulated"] else []
 
 
 def measures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -14,6 +34,7 @@ def measures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     heads, drift = summary["heads"] or 0, summary["drift"]
     pattern = (summary["pattern"] or "-") + f", {heads} heads" * (heads > 1)
     lines = [
+        *_source(summary),
         ("pattern", pattern + (f", travelling at {drift:+.3g} nodes a second" if drift else "")),
         ("delta_omega", _number(summary["delta_omega"], ".5f")),
         ("omega", f"{min(omega):.4f} to {max(omega):.4f}" if omega else "-"),
@@ -74,8 +95,9 @@ def of_the_files(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     spreads = [(what, summary[f"{what}_spread"]) for what in ("frequency", "amplitude")]
     spread = ", ".join(f"{100 * value:.3g} % in {what}" for what, value in spreads if value is not None)
     samples = f"{summary['samples']:,}, {summary['interval_s']:.6g} s apart, from {summary['start_s']:.6g} s"
+    source = [] if summary["verdict"] else _source(summary)  # A ring's measures have it.
     resting = [("pattern", "at_rest: no channel oscillates in the end")] * (summary["pattern"] == "at_rest")
-    return [*resting, *[("spread", spread)] * bool(spread), ("samples", samples)]
+    return [*resting, *[("spread", spread)] * bool(spread), ("samples", samples), *source]
 
 
 def warnings(summary: Mapping[str, Any]) -> list[str]:
@@ -85,6 +107,8 @@ def warnings(summary: Mapping[str, Any]) -> list[str]:
     if summary["ended"] in ("fault", "crashed"):
         how = "ended as a fault" if summary["ended"] == "fault" else "crashed"
         found.append(f"The run {how}: {summary['ended_because']}")
+        if summary["parked"] is None:
+            found.append(f"{of_parking(None)} A run on another computer may even still be going on.")
     if summary["dropped"]:
         found.append(f"{summary['dropped']:,} ticks ran but are not in the recording.")
     if summary["missed"] > 0.1 * summary["ticks_run"]:

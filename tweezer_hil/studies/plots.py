@@ -11,6 +11,7 @@ from ..reports.figures import BLUE, ORANGE, Figure
 from .point import Row
 
 _MOST_LABELS = 12
+_TITLE = "Simulated runs"
 _SHARE, _SPREAD = "share of runs pinned", "$\\Delta_\\omega$"
 
 
@@ -26,6 +27,7 @@ def sweep_figure(rows: Sequence[Row], keys: Sequence[str]) -> Figure:
         return _heat_maps(points, {key: levels[key] for key in keys})
 
     figure, (key,) = Figure(figsize=(11, 4), layout="constrained"), keys
+    figure.suptitle(_TITLE, fontweight="bold")
     of_share, of_spread = figure.subplots(1, 2, sharex=True)
     numeric = all(type(row[key]) in (int, float) for row in rows)
     curve = dict(sorted((float(runs[0][key] if numeric else place), runs) for (place,), runs in points.items()))
@@ -74,6 +76,7 @@ def _heat_maps(points: dict[tuple[int, ...], list[Row]], levels: dict[str, list[
     if max(map(len, points.values())) > 1:
         maps[f"standard deviation of {_SPREAD}"] = grid([_of_spreads(np.std, runs) for runs in points.values()])
     figure = Figure(figsize=(4.6 * len(maps), 4), layout="constrained")
+    figure.suptitle(_TITLE, fontweight="bold")
     (x_key, x_labels), (y_key, y_labels) = levels.items()
     for axes, (name, cells) in zip(figure.subplots(1, len(maps)), maps.items(), strict=True):
         image = axes.imshow(cells, origin="lower", aspect="auto", vmin=0, vmax=1 if name == _SHARE else None)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._support.optional import optional
+from ..reports.wording import in_ascii
 from .point import Row
 
 if TYPE_CHECKING:
@@ -37,6 +38,9 @@ class SweepRows(list[Row]):
     def __init__(self, rows: Iterable[Row] = (), over: Sequence[str] = ()) -> None:
         super().__init__(rows)
         self._over = [[key.strip() for key in name.split(",")] for name in over]
+
+    def __repr__(self) -> str:
+        return in_ascii(super().__repr__())
 
     def plot(self) -> "Figure":
         """Draw the share of runs that were pinned, and delta_omega: as lines over one key, or as maps over two.
@@ -95,7 +99,7 @@ class SweepRows(list[Row]):
         if not self:
             return None
         counts = Counter(row["verdict"] for row in self).most_common()
-        return in_a_cell(f"{len(self):,} runs", [], self.plot(), counts)
+        return in_a_cell(f"{len(self):,} runs", ["They are simulations, not measurements."], self.plot(), counts)
 
 
 def _as_a_label(value: Any) -> Any:
