@@ -7,7 +7,8 @@ import re
 import shutil
 
 import pytest
-from helpers import ENDLESS, ROOT, sets, wait_until
+from helpers import ENDLESS, LOGGED, ROOT, sets, tweezer, wait_until
+from paho.mqtt.publish import single
 from selenium import webdriver
 from selenium.webdriver.chrome.service import Service
 
@@ -16,6 +17,7 @@ from tweezer_hil.telemetry.page import Page
 
 BRISK = ENDLESS | {"ring.f0_hz": 400, "analysis.settle_s": 2, "control.rescue": True}  # A stall may lose it.
 MARKUP = "<img src=x onerror=alert(1)></span>"
+BESIDE_STOP = "return document.getElementById('stop').parentElement.innerText"
 COLOURS = """
 const canvas = document.getElementById(arguments[0]);
 const image = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
@@ -88,6 +90,43 @@ def test_a_remote_run(browser, spawn, broker):
     assert browser.part("rig").text == MARKUP
     broker.kill()
     wait_until(lambda: "silent" in browser.part("stale").text)
+
+
+def test_the_page_and_send_tell_of_the_outputs(browser, spawn, broker):
+    rig = ENDLESS | LOGGED | {"mqtt.url": broker.url, "mqtt.rig": "bench", "commands.allow": True}
+    browser.get(address(spawn("-m", "tweezer_hil", "watch", broker.url, "--rig", "bench").stdout))
+
+    def beside_stop():
+        return browser.execute_script(BESIDE_STOP)
+
+    def start(folder, keys):
+        spawn("-m", "tweezer_hil", "run", "vdp12", "--out", folder, *sets(rig | keys))
+        wait_until(lambda: browser.part("state").text == "running" and browser.part("verdict").text)
+
+    start("sound", {})
+    browser.find_element("name", "note").send_keys("probe moved\n")
+    wait_until(lambda: "at tick" in browser.part("answer").text)
+    assert "at tick" not in beside_stop()
+    wait_until(lambda: "The outputs are live" in beside_stop())
+    assert "simulated" in browser.find_element("tag name", "h1").text
+    assert "The outputs were parked" in tweezer("send", broker.url, "stop").stdout
+    wait_until(lambda: "parked its outputs" in beside_stop())
+
+    start("stuck", {"plant.logged.fault": "park", "plant.logged.at_s": 0})
+    refusal = tweezer("send", broker.url, "stop", status=3)
+    assert (refusal.stdout, "COULD NOT BE PARKED" in refusal.stderr) == ("", True)
+    wait_until(lambda: "COULD NOT BE PARKED" in beside_stop())
+
+
+def test_a_rig_that_lost_its_connection_is_not_called_stopped(browser, spawn, broker):
+    will = json.dumps({"v": 1, "run": "20260101-000000-0123abcd", "state": "lost"})
+    single("tweezer/bench/state", will, qos=1, retain=True, hostname="127.0.0.1", port=broker.port)
+    browser.get(address(spawn("-m", "tweezer_hil", "watch", broker.url, "--rig", "bench").stdout))
+    wait_until(lambda: browser.part("rig").text == "bench" and browser.part("stale").text)
+    assert "is over" not in browser.part("stale").text
+    browser.part("stop").click()
+    wait_until(lambda: "'bench' lost the connection, and may still be driving" in browser.execute_script(BESIDE_STOP))
+    assert "The outputs may be live" in browser.execute_script(BESIDE_STOP)
 
 
 def test_only_the_page_itself_may_command_and_it_keeps_a_minute():

@@ -7,7 +7,7 @@ import typer
 
 import tweezer_hil as api
 
-from ..errors import TweezerError
+from ..errors import PlantError, TweezerError
 from .runs import RunArgument
 from .terminal import JsonOption, complain, overrides_from, say, say_json
 
@@ -90,6 +90,7 @@ def send(
     """Send a command to a running rig."""
     from ..config.check import check_table
     from ..config.load import overridden
+    from ..reports.wording import of_parking
     from ..telemetry import remote
     from ..telemetry.commands import Command
 
@@ -98,10 +99,15 @@ def send(
         values["note"] = " ".join(notes)  # Text, even where it looks like a number.
     values = overridden({}, values)
     check_table("command", Command, values)
-    answer = remote.send(_broker(url, ca_file), rig, values)
+    answer, ending = remote.send(_broker(url, ca_file), rig, values)
     if not answer.ok:
         raise TweezerError(f"the rig refused: {answer.reason}")
+    stopping, parked = values.get("stop"), ending.parked if ending else None
     if json:
-        say_json(answer.model_dump(include={"run", "tick"}))
-    else:
-        say(f"Done at tick {answer.tick}.")
+        say_json(answer.model_dump(include={"run", "tick"}) | ({"parked": parked} if stopping else {}))
+    elif not stopping:
+        say(f"Applied at tick {answer.tick}.")
+    elif parked:
+        say(f"Stopped at tick {answer.tick}. {of_parking(parked)}")
+    if stopping and not parked:
+        raise PlantError(f"the rig heard the stop at tick {answer.tick}. {of_parking(parked)}")

@@ -13,6 +13,7 @@ from ..analysis.domain import centre_of
 from ..analysis.measures import settle_sense
 from ..analysis.pattern import Seen
 from ..analysis.verdict import Finding
+from ..recording.folder import is_of_a_simulation
 from ..recording.row import SETTING
 from ..recording.run import Run
 from ..recording.totals import Adder, wrapped
@@ -61,6 +62,7 @@ class LiveView:
         flat |= {name: float(latest[name]) for name in (*_COPIED, *self._outputs, *settings)}
         flat |= {f"{name[:-2]}_us": round(value * 1e6, 1) for name, value in worst.items()}
         flat |= {"missed": int(latest["slot"] - latest["tick"]), "dropped": run.dropped}
+        flat["simulated"] = int(is_of_a_simulation(run.meta))
         flat |= {"position": round(centre_of(recent["local_order"][None]), 2), "verdict": self._finding.verdict}
         flat |= {key: value for key in ("pattern", "heads", "drift") if (value := getattr(self._seen_as, key))}
 

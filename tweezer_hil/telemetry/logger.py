@@ -1,7 +1,6 @@
 """`tweezer log`: a run folder for every run that a broker shows."""
 
 import asyncio
-import errno
 import hashlib
 import math
 import re
@@ -16,9 +15,11 @@ from typing import Any
 
 import aiomqtt
 
+from .._support.files import HELD_S, is_denial, why_unwritable
 from ..config.sections import Broker
 from ..errors import TweezerError, explain
 from ..recording.folder import Ending, check_meta, mark_running, read_ending
+from ..reports.wording import of_parking
 from . import topics
 from .broker import first_of, run_async, stay_connected
 from .mirror import Mirror
@@ -26,6 +27,7 @@ from .topics import Event, Offer
 
 _MOST_OPEN, _LARGEST_EVENT = 32, 32 << 10
 _RETRY_S, _MOST_FAILURES_KEPT = 2.0, 1000
+_RETRY_DENIED_S = 3 * HELD_S  # Each try at a file that stays denied holds the other runs up.
 _ASK_EVERY_S, _QUIET_S, _ABANDON_S = 1.0, 0.05, 30.0
 
 
@@ -49,7 +51,7 @@ class Logger:
     def __init__(self, out: Path, report: Callable[[str], None]) -> None:
         self._out, self._report = out, report
         self._runs: dict[str, _Followed] = {}
-        self._failed_at: dict[str, float] = {}
+        self._retry_at: dict[str, float] = {}
         # The same after a restart, so that a rig does not wait for the logger that was.
         self._name = hashlib.sha256(f"{socket.gethostname()} {out.resolve()}".encode(errors="replace")).hexdigest()[:16]
 
@@ -65,7 +67,8 @@ class Logger:
                     with self._apart(run):
                         self._close(run, "the logger stopped before the run did")
         except OSError as error:
-            raise TweezerError(f"cannot write to {self._out}: {error.strerror}. Choose another folder.") from None
+            why = why_unwritable(error, "Choose another folder.")
+            raise TweezerError(f"cannot write to {self._out}: {why}") from None
 
     @contextmanager
     def _apart(self, run: str) -> Iterator[None]:
@@ -76,15 +79,13 @@ class Logger:
             raise
         except Exception as error:
             self._runs.pop(run, None)
-            if run not in self._failed_at:
-                full = isinstance(error, OSError) and error.errno == errno.ENOSPC
-                remedy = (
-                    "Free some space" if full else "Was its folder moved or changed? `tweezer publish` sends it anew"
-                )
-                self._report(f"cannot log run {run} ({explain(error)}). {remedy}. The other runs go on.")
-            self._failed_at[run] = time.monotonic()
-            if len(self._failed_at) > _MOST_FAILURES_KEPT:
-                del self._failed_at[next(iter(self._failed_at))]
+            if run not in self._retry_at:
+                remedy = "Was its folder moved or changed? `tweezer publish` sends it anew."
+                why = why_unwritable(error, remedy) if isinstance(error, OSError) else f"{explain(error)}. {remedy}"
+                self._report(f"cannot log run {run}: {why} The other runs go on.")
+            self._retry_at[run] = time.monotonic() + (_RETRY_DENIED_S if is_denial(error) else _RETRY_S)
+            if len(self._retry_at) > _MOST_FAILURES_KEPT:
+                del self._retry_at[next(iter(self._retry_at))]
 
     async def _session(self, client: aiomqtt.Client) -> None:
         self._client = client
@@ -97,7 +98,7 @@ class Logger:
             rig, leaf = topics.split(message.topic.value)
             if leaf in ("offer", "state"):
                 offer = topics.parse(Offer, message.payload)
-                if offer and time.monotonic() > self._failed_at.get(offer.run, -math.inf) + _RETRY_S:
+                if offer and time.monotonic() > self._retry_at.get(offer.run, -math.inf):
                     with self._apart(offer.run):
                         await self._offered(rig, offer, leaf)
             elif leaf == "event":
@@ -182,4 +183,5 @@ class Logger:
         ending = Ending(**told.model_dump()) if told else Ending("crashed", otherwise)
         missing = sum(end - start for start, end in followed.mirror.seal(ending, followed.offer.rows))
         lack = f"; {missing:,} rows are missing, which `tweezer publish` on the rig would send" if missing else ""
-        self._report(f"closed {followed.mirror.folder}: {ending.ended if told else otherwise}{lack}")
+        how = ending.ended if told else otherwise
+        self._report(f"closed {followed.mirror.folder}: {how}{lack}. {of_parking(ending.parked)}")

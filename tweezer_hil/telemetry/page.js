@@ -2,6 +2,8 @@
 const KEPT = 600, STALE_MS = 2000, LEFT = 56, BLUE = "#1f5fa8", ORANGE = "#d9730d", LITTLE_HEADROOM = 0.15;
 const byId = id => document.getElementById(id);
 let frames = [], count = 0, token = "", state = "waiting", heardAt = performance.now(), served = true;
+let parked = null, because = "", stopReply = "";
+const ENDINGS = ["completed", "stopped", "fault", "crashed"];
 
 function blank(id) {
   const canvas = byId(id), pen = canvas.getContext("2d");
@@ -145,6 +147,7 @@ function draw() {
   drawOutputs(frame);
   drawTrims(frame);
   offerSettings(frame);
+  byId("simulated").hidden = !frame.simulated;
   byId("verdict").textContent = frame.mode === 1 ? "rescuing" : frame.verdict;
   byId("pattern").textContent = [frame.pattern?.replace("_", " "), frame.heads > 1 && `${frame.heads} heads`, frame.drift && `${frame.drift.toPrecision(2)} nodes/s`].filter(Boolean).join(", ");
   byId("pattern").hidden = !frame.pattern;
@@ -164,15 +167,27 @@ function draw() {
 function listEvents(events) {
   byId("events").replaceChildren(...events.slice(-4).map(({ number, unix_s, tick, source, ...command }) => {
     const item = document.createElement("li");
-    item.textContent = `tick ${tick}: ` + Object.entries(command).map(([key, value]) => `${key} ${typeof value === "object" ? JSON.stringify(value) : value}`).join(", ");
+    item.textContent = `tick ${tick}: ` + Object.entries(command).map(([key, value]) => key === "stop" && value ? "asked to stop"
+      : `${key} ${typeof value === "object" ? JSON.stringify(value) : value}`).join(", ");
     return item;
   }));
 }
 
-function showStaleness() {
+// What stands beside the stop button. Only the run's own ending can say that the outputs are parked.
+function ofTheOutputs(over, heard) {
+  if (over && parked) return "This run has ended, and parked its outputs.";
+  if (over && parked === false) return "THE OUTPUTS COULD NOT BE PARKED. Switch the circuit off.";
+  return `${stopReply} ${heard && !over ? "The outputs are live." : "The outputs may be live: look at the rig itself."}`;
+}
+
+function showStatus() {
   const silentMs = performance.now() - heardAt, stale = silentMs > STALE_MS;
-  const why = !["running", "waiting"].includes(state) ? `The run is over (${state}).`
-    : served ? "The rig or the broker is silent." : "The page's server is gone.";
+  const over = ENDINGS.includes(state), heard = state === "running" && !stale;
+  const why = over ? `The run is over (${state}). ${parked ? "" : because} ${served ? "" : "This page will not show a later run."}`
+    : `${served ? "The rig or the broker is silent." : "The page's server is gone."} A run may still be going on.`;
+  byId("state").textContent = over || heard || state === "waiting" ? state : "no contact";
+  byId("parking").textContent = ofTheOutputs(over, heard);
+  byId("parking").className = (over ? parked : heard && !stopReply) ? "" : "doubtful";
   byId("stale").hidden = !stale;
   byId("stale").textContent = `No new data for ${Math.round(silentMs / 1000)} s. ${why}`;
   document.body.classList.toggle("stale", stale);
@@ -183,32 +198,42 @@ async function poll() {
   try {
     news = await (await fetch(`frames?after=${count}`, { signal: AbortSignal.timeout(3000) })).json();
   } catch {
-    // showStaleness tells the user.
+    // showStatus tells the user.
   }
   served = news !== null;
   setTimeout(poll, served ? 100 : 1000);
   if (!served) return;
-  ({ count, token, state } = news);
+  ({ count, token, state, parked = null, because = "" } = news);
   byId("rig").textContent = document.title = news.rig || "tweezer";
-  byId("state").textContent = state;
   listEvents(news.events);
   if (news.frames.length) {
     const run = news.frames.at(-1).run;
+    if (run !== frames.at(-1)?.run) stopReply = "";
     frames = frames.concat(news.frames).filter(each => each.run === run).slice(-KEPT);
     heardAt = performance.now();
     draw();
   }
 }
 
-async function send(command) {
-  byId("answer").textContent = "sending…";
+async function post(command) {
   try {
     const request = { method: "POST", headers: { "X-Token": token }, body: JSON.stringify(command) };
-    const answer = await (await fetch("command", request)).json();
-    byId("answer").textContent = answer.ok ? `done at tick ${answer.tick}` : `refused: ${answer.reason}`;
+    return await (await fetch("command", request)).json();
   } catch {
-    byId("answer").textContent = "no answer";
+    return { ok: false, reason: "there was no answer" };
   }
+}
+
+async function send(subject, command) {
+  byId("answer").textContent = `${subject}: sending…`;
+  const answer = await post(command);
+  byId("answer").textContent = `${subject}: ${answer.ok ? `applied at tick ${answer.tick}` : answer.reason}`;
+}
+
+async function askToStop() {
+  stopReply = "Asked to stop; not confirmed yet.";
+  const answer = await post({ stop: true });
+  if (!answer.ok) stopReply = `The stop was not confirmed (${answer.reason}).`;
 }
 
 byId("ring").onclick = event => {
@@ -217,21 +242,21 @@ byId("ring").onclick = event => {
   const x = event.clientX - box.left - box.width / 2, y = box.top + box.height / 2 - event.clientY;
   if (Math.hypot(x, y) < 0.15 * box.height) return;
   const turn = (Math.atan2(x, y) / (2 * Math.PI) + 1) % 1;
-  send({ target: Math.round(2 * (0.5 + turn * n)) / 2 });
+  send("Target", { target: Math.round(2 * (0.5 + turn * n)) / 2 });
 };
 byId("gains").onsubmit = event => {
   event.preventDefault();
   const command = { ks: event.target.ks.valueAsNumber, ka: event.target.ka.valueAsNumber };
   const settings = [...event.target.querySelectorAll(".setting input")];
   if (settings.length) command.params = Object.fromEntries(settings.map(each => [each.name.replace("param_", ""), each.valueAsNumber]));
-  send(command);
+  send("Settings", command);
 };
 byId("notes").onsubmit = event => {
   event.preventDefault();
-  send({ note: event.target.note.value });
+  send("Note", { note: event.target.note.value });
   event.target.reset();
 };
-byId("rescue").onchange = event => send({ rescue: event.target.checked });
-byId("stop").onclick = () => send({ stop: true });
-setInterval(showStaleness, 250);
+byId("rescue").onchange = event => send("Rescue", { rescue: event.target.checked });
+byId("stop").onclick = askToStop;
+setInterval(showStatus, 100);
 poll();

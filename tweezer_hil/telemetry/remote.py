@@ -11,60 +11,87 @@ import aiomqtt
 
 from .._support.nesting import parse_json
 from ..config.sections import Broker, Mqtt
-from ..errors import PlantError, TweezerError
+from ..errors import PlantError, TweezerError, listed
 from ..recording.folder import read_ending
 from ..recording.run import Run
 from . import topics
 from .broker import client, run_async, stay_connected, trouble
 from .page import Page
 from .publisher import Publisher
-from .topics import Ack, Event, Offer
+from .topics import Ack, EndingForm, Event, Offer
 
-_EXPIRES_S, _RETAINED_S, _PUBLISH_PATIENCE_S = 10, 0.5, 10
+_EXPIRES_S, _RETAINED_S, _PUBLISH_PATIENCE_S, _PARKING_S = 10, 0.5, 10, 30
 
 
-def send(broker: Broker, rig: str | None, values: Mapping[str, Any]) -> Ack:
-    """To the named rig, or to the only one that is running. Returns the answer, which may be a refusal."""
+def send(broker: Broker, rig: str | None, values: Mapping[str, Any]) -> tuple[Ack, EndingForm | None]:
+    """To the named rig, or to the only one that is running.
 
-    async def work() -> Ack:
+    Returns the answer, which may be a refusal; and after a stop the run's ending, if that was heard.
+    """
+
+    async def work() -> tuple[Ack, EndingForm | None]:
         try:
             async with client(broker) as connected:
-                running = await _running_rigs(connected)
-                name = _choose(rig, running, broker)
+                states = await _states(connected)
+                name = _choose(rig, states, broker)
                 await connected.subscribe(topics.topic(name, "ack"), qos=1)
-                sent = uuid.uuid4().hex
-                command = {**values, "run": running[name], "id": sent, "expires_unix_s": time.time() + _EXPIRES_S}
+                command = {
+                    **values,
+                    "run": states[name].run,
+                    "id": uuid.uuid4().hex,
+                    "expires_unix_s": time.time() + _EXPIRES_S,
+                }
                 await connected.publish(topics.topic(name, "cmd"), topics.encode(command), qos=1)
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(_EXPIRES_S + 1):
-                        async for message in connected.messages:
-                            if (ack := topics.parse(Ack, message.payload)) and ack.id == sent:
-                                return ack
+                ack, ending = await _answer(connected, command)
         except aiomqtt.MqttError as error:
             raise PlantError(f"{trouble(broker, error)}.") from None
-        raise PlantError(f"{name!r} did not answer within {_EXPIRES_S} s. Look at its telemetry before you send again.")
+        if not ack:
+            raise PlantError(f"{name!r} did not answer in {_EXPIRES_S} s. Look at its telemetry before you send again.")
+        return ack, ending
 
     return run_async(work())
 
 
-async def _running_rigs(connected: aiomqtt.Client) -> dict[str, str]:
-    running = {}
+async def _answer(connected: aiomqtt.Client, command: Mapping[str, Any]) -> tuple[Ack | None, EndingForm | None]:
+    """The rig answers a stop before it parks, so only its ending tells of the outputs."""
+    ack = ending = None
+    with suppress(TimeoutError):
+        async with asyncio.timeout(_EXPIRES_S + 1) as patience:
+            async for message in connected.messages:
+                if (answer := topics.parse(Ack, message.payload)) and answer.id == command["id"]:
+                    ack = answer
+                    patience.reschedule(asyncio.get_running_loop().time() + _PARKING_S)
+                elif (state := topics.parse(Offer, message.payload)) and state.run == command["run"]:
+                    ending = ending or state.ending
+                if ack and (ending or not (ack.ok and command.get("stop"))):
+                    break
+    return ack, ending
+
+
+async def _states(connected: aiomqtt.Client) -> dict[str, Offer]:
+    states = {}
     await connected.subscribe("tweezer/+/state")
     with suppress(TimeoutError):
         async with asyncio.timeout(_RETAINED_S):
             async for message in connected.messages:
-                if (state := topics.parse(Offer, message.payload)) and state.state == "running":
-                    running[topics.split(message.topic.value)[0]] = state.run
-    return running
+                if state := topics.parse(Offer, message.payload):
+                    states[topics.split(message.topic.value)[0]] = state
+    return states
 
 
-def _choose(rig: str | None, running: Mapping[str, str], broker: Broker) -> str:
+def _choose(rig: str | None, states: Mapping[str, Offer], broker: Broker) -> str:
+    running = [name for name, state in states.items() if state.state == "running"]
     names = ", ".join(map(repr, sorted(running))) or "none"
     if rig is None and len(running) > 1:
         raise TweezerError(f"several rigs are running ({names}); choose one with --rig")
     if (rig is not None and rig not in running) or not running:
-        raise PlantError(f"no such rig is running at {broker.url}. Running now: {names}.")
-    return rig or next(iter(running))
+        lost = [repr(name) for name, state in states.items() if state.state == "lost" and rig in (None, name)]
+        unheard = f"{listed(lost)} lost the connection, and" if lost else "A rig that is not connected"
+        raise PlantError(
+            f"no such rig can be reached at {broker.url}. Connected and running: {names}. {unheard} may still be "
+            "driving its outputs; look at the rig itself."
+        )
+    return rig or running[0]
 
 
 def watch(broker: Broker, rig: str | None, port: int, report: Callable[[str], None]) -> None:
@@ -74,7 +101,7 @@ def watch(broker: Broker, rig: str | None, port: int, report: Callable[[str], No
         try:
             if rig is None:
                 raise TweezerError("no rig has been seen yet")
-            return send(broker, rig, values).model_dump()
+            return send(broker, rig, values)[0].model_dump()
         except TweezerError as error:
             return {"ok": False, "reason": str(error)}
 
@@ -82,6 +109,12 @@ def watch(broker: Broker, rig: str | None, port: int, report: Callable[[str], No
     page.open(report)
 
     async def session(connected: aiomqtt.Client) -> None:
+        try:
+            await follow(connected)
+        finally:  # Another run may start unheard, so even an ending no longer tells of the outputs.
+            page.show({"state": "lost", "parked": None, "because": ""})
+
+    async def follow(connected: aiomqtt.Client) -> None:
         nonlocal rig
         run = None
         await connected.subscribe([(f"tweezer/+/{leaf}", 0) for leaf in ("state", "view", "event")])
@@ -96,7 +129,8 @@ def watch(broker: Broker, rig: str | None, port: int, report: Callable[[str], No
                 if state.run != run:
                     run = state.run
                     events.clear()
-                page.show({"rig": name, "state": state.state})
+                parked, because = (state.ending.parked, state.ending.reason) if state.ending else (None, "")
+                page.show({"rig": name, "state": state.state, "parked": parked, "because": because})
             elif leaf == "view":
                 with suppress(ValueError):
                     page.show({}, parse_json(message.payload, parse_constant=lambda _: None))

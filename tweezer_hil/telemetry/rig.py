@@ -8,6 +8,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from .._support.files import patiently
 from ..recording.buffer import RowBuffer
 from ..recording.events import EventFile
 from ..recording.folder import Ending, read_ending
@@ -38,7 +39,7 @@ def tell(
         live, last, next_s = LiveView(Run(folder)), False, time.monotonic()
         while not last:
             last = over.is_set()
-            if seen := await asyncio.to_thread(live.look):
+            if seen := await asyncio.to_thread(patiently, live.look):
                 flat, view = seen
                 if publisher:
                     publisher.outbox.extend([("telemetry", flat), ("view", flat | view)])
@@ -52,7 +53,7 @@ def tell(
         if ending.ended == "running":  # The loop's process is still dying.
             ending = Ending("crashed", "the run was killed")
         if page:
-            page.show({"state": ending.ended})
+            page.show({"state": ending.ended, "parked": ending.parked, "because": ending.reason})
             await asyncio.sleep(3 * _FRAME_S)  # for the browser to fetch that
         if publisher and mqtt:
             publisher.ending, give_up_at = ending, time.monotonic() + mqtt.linger_s
