@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import SAMPLES, tweezer
 
@@ -82,3 +83,21 @@ def test_every_public_name_exists():
 
 def test_a_missing_argument_is_named():
     assert "Missing argument 'CONFIG'" in tweezer("run", status=2).stderr
+
+
+def test_only_paths_are_expanded():
+    """Windows' shells expand nothing, so the command has to. Elsewhere it is made to believe that it runs there."""
+    program = "from tweezer_hil._support import system; from tweezer_hil import cli; system.WINDOWS = True; cli.main()"
+    start = ["-m", "tweezer_hil"] if sys.platform == "win32" else ["-c", program]
+
+    def command(*words):
+        return subprocess.run([sys.executable, *start, *words], capture_output=True, text=True)
+
+    times_s = np.arange(400) / 100
+    for name in ("1", "2"):
+        columns = np.column_stack([times_s, np.sin(20 * times_s), np.cos(30 * times_s)])
+        np.savetxt(f"x[{name}].csv", columns, delimiter=",", header=f"time,x{name},other{name}", comments="")
+    done = command("analyze", "x[?].csv", "--columns", "x*", "--json")
+    assert done.returncode == 0, done.stderr
+    assert [channel["name"] for channel in json.loads(done.stdout)["channels"]] == ["x1", "x2"]
+    assert "x*.csv matches x[1].csv, x[2].csv. Name one" in command("run", "x*.csv").stderr

@@ -1,15 +1,20 @@
 """The commands, gathered. Heavy imports wait until a command needs them."""
 
+import glob
 import logging
+import os
 import sys
 from collections.abc import Callable
+from functools import wraps
 from importlib.metadata import entry_points, version
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperGroup
 
-from ..errors import PlantError, TweezerError, explain
+from .._support import system
+from ..errors import PlantError, TweezerError, explain, listed
 from . import analysis, bringup, runs, studies, telemetry
 from .terminal import complain, printable, say
 
@@ -32,6 +37,38 @@ class _ByTask(TyperGroup):
                     formatter.write_dl([(f"{name:9}", self.commands[name].get_short_help_str(100)) for name in present])
 
 
+def _with_paths_expanded(command: Callable[..., None]) -> Callable[..., None]:
+    """Windows' shells leave ~, * and ? to the program, which cannot tell what was quoted. It expands only paths."""
+
+    def expanded(name: str, given: Any) -> Any:
+        if isinstance(given, Path) or (name == "config" and isinstance(given, str)):
+            return type(given)(_only_match(str(given)))
+        if isinstance(given, list) and all(isinstance(each, Path) for each in given):
+            return [Path(match) for each in given for match in _matches(str(each))]
+        return given
+
+    @wraps(command)
+    def expanding(**arguments: Any) -> None:
+        command(**{name: expanded(name, given) for name, given in arguments.items()})
+
+    return expanding if system.WINDOWS else command
+
+
+def _matches(pattern: str) -> list[str]:
+    """A pattern that matches nothing stays, to be named as missing. Brackets are part of many a file's name."""
+    pattern = os.path.expanduser(pattern)  # noqa: PTH111 (Path's raises for a file such as ~lock)
+    if "*" not in pattern and "?" not in pattern:
+        return [pattern]
+    return sorted(glob.glob(pattern.replace("[", "[[]"), recursive=True)) or [pattern]  # noqa: PTH207
+
+
+def _only_match(pattern: str) -> str:
+    first, *others = _matches(pattern)
+    if others:
+        raise TweezerError(f"{pattern} matches {listed([first, *others])}. Name one of them.")
+    return first
+
+
 app = typer.Typer(
     cls=_ByTask, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
@@ -42,7 +79,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     studies.sweep, studies.reproduce,
 )  # fmt: skip
 for command in _COMMANDS:
-    app.command()(command)
+    app.command()(_with_paths_expanded(command))
 emulate = typer.Typer(no_args_is_help=True, help="Serve a virtual device in front of a simulated ring.")
 app.add_typer(emulate, name="emulate")
 
@@ -51,7 +88,7 @@ def add_backends_commands() -> None:
     for group, parent in (("tweezer_hil.commands", app), ("tweezer_hil.emulators", emulate)):
         for entry in entry_points(group=group):
             try:
-                parent.command(entry.name)(entry.load())
+                parent.command(entry.name)(_with_paths_expanded(entry.load()))
             except Exception as error:  # One broken package must not take the other commands with it.
                 complain(f"the command {entry.name} could not be loaded: {explain(error)}")
 
@@ -88,7 +125,7 @@ def obey() -> None:
     logging.getLogger("tweezer_hil").setLevel(logging.INFO)
     try:
         add_backends_commands()
-        app(prog_name="tweezer")
+        app(prog_name="tweezer", windows_expand_args=False)
     except TweezerError as error:
         complain(f"error: {error}")
         sys.exit(3 if isinstance(error, PlantError) else 2)
