@@ -6,9 +6,9 @@
 The package is installed into .venv beside this file, and again whenever pyproject.toml has changed.
 """
 
+import ctypes
 import hashlib
 import os
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -16,6 +16,11 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 VENV = HERE / ".venv"
 PYTHON = str(VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
+
+# From Windows' winnt.h. The limits are a JOBOBJECT_EXTENDED_LIMIT_INFORMATION, in words of 32 bits on a 64-bit system.
+JOB_EXTENDED_LIMITS, JOB_LIMITS_WORDS, JOB_LIMIT_FLAGS_WORD = 9, 36, 4
+KILL_ON_JOB_CLOSE, SILENT_BREAKAWAY_OK = 0x2000, 0x1000
+ASSIGN_RIGHTS = 0x0100 | 0x0001  # PROCESS_SET_QUOTA and PROCESS_TERMINATE
 
 
 def install(extras: str) -> None:
@@ -31,6 +36,32 @@ def install(extras: str) -> None:
     stamp.write_text(wanted)
 
 
+def hand_over(command: list[str]) -> None:
+    """Become the command. Windows cannot, so there this process waits for it, and takes it along if it is killed."""
+    if sys.platform != "win32":
+        os.execv(PYTHON, command)
+    else:
+        kernel32, handle = ctypes.WinDLL("kernel32"), ctypes.c_void_p
+        kernel32.CreateJobObjectW.restype = kernel32.OpenProcess.restype = handle
+        job, limits = handle(kernel32.CreateJobObjectW(None, None)), (ctypes.c_uint32 * JOB_LIMITS_WORDS)()
+        # The command's own children break away, because a run's writer process parks the outputs of a killed loop.
+        limits[JOB_LIMIT_FLAGS_WORD] = KILL_ON_JOB_CLOSE | SILENT_BREAKAWAY_OK
+        kernel32.SetInformationJobObject(job, JOB_EXTENDED_LIMITS, limits, ctypes.sizeof(limits))
+        child = subprocess.Popen(command)
+
+        def outlast_the_command(_event: int) -> bool:
+            """Ctrl-C or a closing console reaches both processes. Ending first would kill the other as it parks."""
+            child.wait()
+            return True
+
+        routine = ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_uint)(outlast_the_command)
+        kernel32.SetConsoleCtrlHandler(routine, True)
+        if not kernel32.AssignProcessToJobObject(job, handle(kernel32.OpenProcess(ASSIGN_RIGHTS, False, child.pid))):
+            print("WARNING: killing this program would leave the command running. Use Ctrl-C.", file=sys.stderr)
+        status = child.wait()
+        os._exit(ctypes.c_int(status).value)  # At once, since the routine's thread may still be in Python.
+
+
 def main(words: list[str]) -> None:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("tweezer-hil needs Python 3.11 or later.")
@@ -41,12 +72,7 @@ def main(words: list[str]) -> None:
     else:
         install("")
         command = [PYTHON, "-m", "tweezer_hil", *words]
-    if os.name != "nt":
-        os.execv(PYTHON, command)
-    # Windows has no exec. Ctrl-C reaches both processes, and this one must wait while the other parks the outputs.
-    for name in ("SIGINT", "SIGBREAK"):
-        signal.signal(getattr(signal, name), lambda *_: None)
-    sys.exit(subprocess.call(command))
+    hand_over(command)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+from console import OWN_CONSOLE
 from hypothesis import settings
 from mosquitto import MOSQUITTO, Mosquitto
 
@@ -48,7 +49,7 @@ def spawn():
     started = []
 
     def start(*arguments, **options):
-        options = {"stdout": -1, "stderr": -1, "encoding": "utf-8", **options}
+        options = {"stdout": -1, "stderr": -1, "encoding": "utf-8", **OWN_CONSOLE, **options}
         started.append(psutil.Popen([sys.executable, *map(str, arguments)], **options))
         return started[-1]
 

@@ -192,7 +192,6 @@ def test_a_wait_on_windows_leaves_no_time_to_select(windows, monkeypatch):
     assert set(patiences) == {0}
 
 
-@posix_only
 @pytest.mark.parametrize("module", ["typer", "pydantic_core", "numpy._core._multiarray_umath", "numba"])
 def test_ctrl_c_at_start_up_prints_no_traceback(spawn, module):
     hook = f"sys.addaudithook(lambda e, a: e == 'import' and a[0] == '{module}' and signal.raise_signal(signal.SIGINT))"
@@ -200,7 +199,6 @@ def test_ctrl_c_at_start_up_prints_no_traceback(spawn, module):
     assert (process.communicate(timeout=120)[1], process.returncode) == ("", 128 + signal.SIGINT)
 
 
-@posix_only
 def test_nor_does_one_that_lands_in_a_finalizer():
     law = "import signal, time\nclass Late:\n def __del__(self): signal.raise_signal(2)\nLate()\ntime.sleep(100)"
     Path("mine.py").write_text(law)

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import LOGGED, outputs, posix_only, sets, tweezer, wait_until
+from console import TERMINATE, interpreter, send
+from helpers import LOGGED, outputs, sets, tweezer, wait_until
 
 import tweezer_hil as th
 from tweezer_hil.loop.interlocks import Tripped
@@ -106,18 +107,17 @@ def test_the_limits_of_falling_behind_and_of_missing():
         slots.miss(1, 1)
 
 
-@posix_only
 def test_after_kill_stop_no_written_row_is_late(spawn):
     endless = QUEUED | {"loop.duration_s": "until_stopped"}
     loop = spawn("-m", "tweezer_hil", "run", "vdp12", "--out", "run", "--json", *sets(endless))
     for _ in range(3):
         before = len(ages())
         wait_until(lambda: len(ages()) > before + 20)  # noqa: B023
-        loop.suspend()
+        interpreter(loop).suspend()
         time.sleep(0.6)
-        loop.resume()
+        interpreter(loop).resume()
     wait_until(lambda: len(ages()) > before + 45)
-    loop.terminate()
+    send(loop, TERMINATE)
     summary, run = json.loads(loop.communicate(timeout=120)[0]), th.Run("run")
     assert summary["too_old"] > 130
     assert (run["lateness_s"] + run["compute_s"])[run["mode"] != 2].max() <= summary["max_age_s"] == 0.1

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from console import interpreter, writer_of
 from helpers import (
     ENDLESS,
     LOGGED,
@@ -34,26 +35,23 @@ def writes():
 
 
 def writer_process():
-    (side,) = (child for child in psutil.Process().children() if "tweezer_hil.cli.writer_process" in child.cmdline())
-    return side
+    return writer_of(psutil.Process())
 
 
-@linux_only
 @pytest.mark.parametrize("everything", [False, True], ids=["the loop", "all processes"])
 def test_kill_9(spawn, everything):
     process = spawn("-m", "tweezer_hil", "run", "vdp12", "--out", "run", *sets(LOGGED | ENDLESS))
     wait_until(lambda: writes() > 1500)
-    (side,) = process.children()
-    shared = {
-        mapped.path for member in (process, side) for mapped in member.memory_maps() if "tweezer-rows" in mapped.path
-    }
-    for member in [side] * everything + [process]:
+    side = writer_of(process)
+    if sys.platform == "linux":
+        maps = [mapped.path for member in (process, side) for mapped in member.memory_maps()]
+        assert [path.startswith("/memfd:") for path in set(maps) if "tweezer-rows" in path] == [True]
+    for member in [side] * everything + [interpreter(process)]:
         member.kill()
     wait_until(lambda: is_gone(side) and is_gone(process), 20)
     summary = json.loads(tweezer("analyze", "run", "--json").stdout)
     assert summary["ended"] == "crashed"
     assert summary["ticks"] >= writes() - (1000 if everything else 1)
-    assert [path.startswith("/memfd:") for path in shared] == [True]
     assert th.replay("run").max_gain_difference == 0
 
 

@@ -105,8 +105,8 @@ class Experiment:
         own_broker = not recorded or bool({"mqtt", "mqtt.url"} & set(overrides or {}))
         folder = None if out is None else Path(out).expanduser()
         self._session = Session(self.config, folder, label, progress, watch, own_broker)
-        self._guard = SignalGuard(self._on_signal)
-        self._in_background = self._signalled = False
+        self._guard = SignalGuard(self._session.inbox.stop, self._end)
+        self._in_background = False
         self._pid: int | None = None
         self._over = threading.Event()
         self._failure: BaseException | None = None
@@ -234,11 +234,15 @@ class Experiment:
         self._end("the with block ended")
         self.wait()
 
+    @property
+    def _signalled(self) -> bool:
+        return self._guard.caught is not None
+
     def _begin(self) -> None:
         if self._pid is not None:
             raise TweezerError("an Experiment runs once; make a new one")
         self._pid = os.getpid()
-        self._guard.install()
+        self._guard.install(self._in_background)
         atexit.register(self._end, "the program ended")
 
     def _conduct(self) -> None:
@@ -260,27 +264,20 @@ class Experiment:
         finally:
             self._guard.breakable = False
 
-    def _on_signal(self, reason: str) -> None:
-        self._signalled = True
-        self._session.inbox.stop(reason)
-        if self._in_background:  # The main thread is elsewhere, and nothing says that it will ever call wait().
-            self._end(reason)
-            self._guard.release()
-        else:
-            threading.Thread(target=self._end, args=(reason,), daemon=True).start()
-
     def _end(self, reason: str) -> None:
         """Stop the run and see it out. A stuck tick is broken off if it can be, and else parked under."""
         self._session.inbox.stop(reason)
         if self._pid != os.getpid() or self._over.wait(_PATIENCE_S):
             return
         if self._session.ticking or not self._session.armed.is_set():  # Not a run that is waiting for its loggers.
-            self._guard.repeat()
+            self._guard.break_off()
         if not self._over.wait(_PATIENCE_S / 2) and self._session.ticking:
             self._session.abandon()
+            if Run(self._session.home).parked:
+                log.warning(f"The outputs are parked. The data is in {self.folder}.")
             self._failure = RunFault("a tick was stuck, and was left so", self._session.home)
             self._over.set()
-            self._guard.repeat(for_good=True)
+            self._guard.give_up()
         self._over.wait(_CLOSING_S)
 
 
