@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -57,7 +58,11 @@ def test_no_law_is_run_from_inside_the_run_folder(run, monkeypatch, name):
     Path("run/package").mkdir()
     for file in ("theirs.py", "package/__init__.py", "package/theirs.py"):
         Path("run", file).write_text(LAW)
-    Path("run/link.py").symlink_to(Path("mine.py").absolute())
+    if "link.py" in name:
+        with suppress(OSError):
+            Path("run/link.py").symlink_to(Path("mine.py").absolute())
+        if not Path("run/link.py").is_symlink():
+            pytest.skip("needs symbolic links, which Windows allows only with a privilege")
     monkeypatch.syspath_prepend(Path("run").absolute())
     edit_meta("run", lambda meta: meta["laws"][2].update(name=name.format(folder=Path("run").absolute()) + ":law"))
     with pytest.raises(th.ConfigError, match="--trust"):

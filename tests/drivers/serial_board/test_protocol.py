@@ -3,6 +3,7 @@
 import shutil
 import struct
 import subprocess
+import sys
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -71,6 +72,8 @@ def core_with_drives(tmp_path_factory):
 
 
 def compiled(tmp_path_factory, outputs_count):
+    if sys.platform != "linux":
+        pytest.skip("needs Linux, for gcc's sanitizers")
     if not shutil.which("gcc"):
         pytest.skip("needs the Debian package gcc")
     program, firmware = tmp_path_factory.mktemp("core") / "core", ROOT / "drivers" / "serial_board" / "firmware"
