@@ -22,7 +22,10 @@ _MOST_RESTARTS = 5  # in a row
 
 
 class Acquisition:
-    """Continuous input and on-demand output. The outputs start at `park_v`."""
+    """Continuous input and on-demand output. The outputs start at `park_v`.
+
+    Each card or chassis has an output task of its own, because NI refuses an on-demand task over several (-201444).
+    """
 
     mode = "continuous"
 
@@ -30,7 +33,9 @@ class Acquisition:
         self, station: Station, settings: NidaqSettings, rate_hz: float, found: Survey, park_v: list[float]
     ) -> None:
         self._timeout_s = settings.timeout_s + 2 / rate_hz
-        self._inputs, self._outputs = station.task("inputs"), station.output_task("outputs")
+        groups = list(station.by_chassis(settings.outputs).values())
+        self._inputs = station.task("inputs")
+        self._outputs = [station.output_task("outputs", channels) for channels in groups]
         low, high = settings.input_range_v
         terminals = TerminalConfiguration[settings.terminals.upper()]
         self._inputs.ai_channels.add_ai_voltage_chan(",".join(settings.inputs), "", terminals, low, high)
@@ -39,17 +44,28 @@ class Acquisition:
         self.rate_hz: float = self._inputs.timing.samp_clk_rate
         self._lockstep = found.lockstep  # Then the host's clock says nothing about the card's.
 
-        self.volts, self._out = np.zeros(len(settings.inputs)), np.array(park_v)
+        self.volts = np.zeros(len(settings.inputs))
+        # One array holds the outputs in the tasks' order, and each task writes its part of it.
+        in_task_order = [channel for channels in groups for channel in channels]
+        self._places = [in_task_order.index(channel) for channel in settings.outputs]
+        self._out = np.zeros(len(park_v))
+        self._out[self._places] = park_v
+        parts = np.split(self._out, np.cumsum([len(channels) for channels in groups[:-1]], dtype=int))
         self._span = settings.output_range_v
         self._backlog = np.zeros(len(self.volts) * _MOST_AT_ONCE)
         self._reader = AnalogMultiChannelReader(self._inputs.in_stream)
-        self._writer = AnalogMultiChannelWriter(self._outputs.out_stream, auto_start=False)
+        self._writers = [
+            (AnalogMultiChannelWriter(task.out_stream, auto_start=False), part)
+            for task, part in zip(self._outputs, parts, strict=True)
+        ]
 
     def start(self) -> None:
         self._start()
         self._expected, self._clocks = Backlog(self.rate_hz, perf_counter()), ClockCount(self.rate_hz)
         # That check costs a call to the driver each time. The first write had it, and the arrays never change.
-        self._reader.verify_array_shape = self._writer.verify_array_shape = False
+        self._reader.verify_array_shape = False
+        for writer, _ in self._writers:
+            writer.verify_array_shape = False
 
     def _set_timing(self, rate_hz: float) -> None:
         buffered = math.ceil(_BUFFER_S * rate_hz) + 2
@@ -58,8 +74,9 @@ class Acquisition:
         )
 
     def _start(self) -> None:
-        self._outputs.start()
-        self._writer.write_one_sample(self._out, self._timeout_s)
+        for task, (writer, part) in zip(self._outputs, self._writers, strict=True):
+            task.start()
+            writer.write_one_sample(part, self._timeout_s)
         self._inputs.start()  # Last, because it owns the clock.
 
     def read(self) -> int:
@@ -93,9 +110,10 @@ class Acquisition:
 
     def write(self, volts: list[float]) -> None:
         low, high = self._span
-        for output, volt in enumerate(volts):  # Even a rounding error beyond the range is refused.
-            self._out[output] = low if volt < low else high if volt > high else volt
-        self._writer.write_one_sample(self._out, self._timeout_s)
+        for place, volt in zip(self._places, volts, strict=True):  # Even a rounding error beyond the range is refused.
+            self._out[place] = low if volt < low else high if volt > high else volt
+        for writer, part in self._writers:
+            writer.write_one_sample(part, self._timeout_s)
 
 
 class SinglePoint(Acquisition):
@@ -106,9 +124,11 @@ class SinglePoint(Acquisition):
     def _set_timing(self, rate_hz: float) -> None:
         timed, clock = AcquisitionType.HW_TIMED_SINGLE_POINT, self._inputs.timing
         clock.cfg_samp_clk_timing(rate_hz, sample_mode=timed)
-        self._outputs.timing.cfg_samp_clk_timing(clock.samp_clk_rate, clock.samp_clk_term, sample_mode=timed)
+        for task in self._outputs:
+            task.timing.cfg_samp_clk_timing(clock.samp_clk_rate, clock.samp_clk_term, sample_mode=timed)
         self._wait = clock_waiter(self._inputs, self._timeout_s)
-        clock_waiter(self._outputs, self._timeout_s)
+        for task in self._outputs:
+            clock_waiter(task, self._timeout_s)
 
     def _start(self) -> None:
         super()._start()
@@ -137,5 +157,6 @@ class SinglePoint(Acquisition):
         if not allowed or failures.code_of(error) not in failures.LATE:
             raise error
         self._inputs.stop()
-        self._outputs.stop()
+        for task in self._outputs:
+            task.stop()
         self._start()

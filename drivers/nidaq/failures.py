@@ -15,6 +15,7 @@ NOT_YET = (-200284, -200474)
 NO_SUCH_PROPERTY = (-200452, -200197)
 WATCHDOG_EXPIRED = (-200644, -200678, -200681, -200712, -201433, -201434)
 CHASSIS_BLOCKED = -201478
+WANTS_ALL_LINES = (-209813, -201481)  # in a watchdog's task; the second is the NI 9401's
 _BAD_VALUE = -200077
 _NO_SINGLE_POINT = (-209857, -200821, -200863)
 _NO_SHARED_CLOCK = (-89125, -89136, -89137)
@@ -34,12 +35,15 @@ _REMEDIES = {
     (-200279, -200361): "the input overran, because the loop stalled. Close other programs, or lower loop.rate_hz",
     (-200081, -200332, -200019, -201410): "the card cannot sample this fast. Lower loop.rate_hz",
     LATE: 'the loop keeps missing the clock. Lower loop.rate_hz, or set plant.nidaq.mode = "continuous"',
-    _NO_SHARED_CLOCK: 'the sample clock cannot be shared. Register the RTSI cable, or set mode = "continuous"',
+    _NO_SHARED_CLOCK: "the sample clock cannot be shared. Register the RTSI cable, or keep the inputs on one card and "
+    'set mode = "continuous"',
     (*WATCHDOG_EXPIRED, CHASSIS_BLOCKED): f"the card's watchdog expired, because a loop stalled or was killed. "
     f"{_AGAINST_STALLS}. {RESET_CHASSIS}",
     (-201477,): "a chassis starts its watchdog only while it has no other task. Close the program that uses it",
+    (*WANTS_ALL_LINES, -209817, -200665): "this device's watchdog cannot leave alone the lines that the config does "
+    "not name. Put plant.nidaq.guard_line on another device",
     (-201426, -201425, -201424, -200558): "these devices cannot share a task, as two USB cards cannot. Put all inputs "
-    "on one card and all outputs on one card, or use PCIe cards with an RTSI cable or modules in one chassis",
+    "on one card, or use PCIe cards with an RTSI cable or modules in one chassis",
     (-50152,): "the driver reports a hardware fault. On Linux the usual cause is the IOMMU, which blocks the card's "
     "transfers (dmesg then shows IO_PAGE_FAULT or DMAR): switch it off in the BIOS or with the kernel parameter "
     "iommu=off, and restart. Otherwise reseat the card, and run its self-test in NI MAX",

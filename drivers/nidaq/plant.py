@@ -85,12 +85,15 @@ class NidaqPlant(OscillatorPlant):
             self._warn_once(caution)
 
         self._to_state, self._sample = to_state, Sample(0.0, np.zeros((2, n)))
-        places = {name: place for names in by_device(settings.inputs).values() for place, name in enumerate(names)}
-        skew_s = [places[name] / running.convert_rates_hz.get(name.split("/")[0], math.inf) for name in settings.inputs]
+        delays_s = {
+            name: place / running.convert_rates_hz.get(device, math.inf)
+            for device, names in by_device(settings.inputs).items()
+            for place, name in enumerate(names)
+        }
         low, high = found.input_range_v
         return PlantInfo(
             rate_hz=running.rate_hz,
-            skew_s=by_axis(skew_s, n),
+            skew_s=by_axis([delays_s[name] for name in settings.inputs], n),
             rails=self._front.rails(low + 1e-4 * (high - low), high - 1e-4 * (high - low)),
             gain_range=self._front.gain_range,
             details={
@@ -170,21 +173,13 @@ class NidaqPlant(OscillatorPlant):
 
     def _park(self) -> None:
         self._running = None
-        with self._failures.plainly(self._settings.grpc):
-            self._watchdog.park()
+        self._watchdog.park()
 
     def _park_after_crash(self, details: Mapping[str, str | float]) -> None:
-        self._label, deadline = str(details["tasks"]), time.monotonic() + _RELEASE_S
+        self._label = str(details["tasks"])
         self._reach()
         self._watchdog.take_over(details)
-        with self._failures.plainly(self._settings.grpc):
-            while True:
-                try:
-                    return self._watchdog.park()
-                except self._failures.errors.DaqError as error:
-                    if error.error_code not in self._failures.RESERVED or time.monotonic() > deadline:
-                        raise
-                time.sleep(0.05)
+        self._watchdog.park(wait_for_release_s=_RELEASE_S)
 
     def _close(self) -> None:
         if self._station:

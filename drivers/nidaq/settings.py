@@ -28,11 +28,17 @@ def expand(names: Any, kind: str) -> list[str]:
     return channels
 
 
+def device_of(channel: str) -> str:
+    return channel.partition("/")[0]
+
+
 def by_device(channels: list[str]) -> dict[str, list[str]]:
-    """In the order of the scan."""
+    """In the order of the scan. NI ignores case in names, so a device goes by its first spelling."""
     devices: dict[str, list[str]] = {}
+    spellings: dict[str, str] = {}
     for channel in channels:
-        devices.setdefault(channel.partition("/")[0], []).append(channel)
+        name = device_of(channel)
+        devices.setdefault(spellings.setdefault(name.lower(), name), []).append(channel)
     return devices
 
 
@@ -60,6 +66,11 @@ class NidaqSettings(WiredSettings):
     """How long the loop may stall before the card's watchdog expires."""
     timeout_s: float = Field(1.0, ge=0.01, le=600)
     """The run ends as a fault when no sample comes for this long."""
+
+    @property
+    def driven(self) -> list[str]:
+        """The outputs, and any guard line."""
+        return [*self.outputs, self.guard_line] if self.guard_line else self.outputs
 
     @field_validator("grpc")
     @classmethod

@@ -49,7 +49,7 @@ def survey(station: Station, settings: NidaqSettings, rate_hz: float) -> Survey:
             if rate_hz > highest:
                 faults.append(
                     f"loop.rate_hz: {name} scans {len(channels)} inputs at most {math.floor(highest)} times a second. "
-                    f"Use {math.floor(highest / 2)} or less to leave time to answer, or {_more_room(device)}."
+                    f"Use {math.floor(highest / 2)} or less to leave time to answer, or {_more_room('inputs', device)}."
                 )
     for name, channels in outputs.items():
         device = station.device(name)
@@ -95,11 +95,13 @@ def _simulation_caution(name: str, product: str) -> str:
     )
 
 
-def _more_room(device: Device) -> str:
-    if device.bus_type == BusType.USB:
-        return "use a larger or faster card, since two USB cards cannot share a task"
+def _more_room(key: str, device: Device) -> str:
     if device.bus_type == BusType.COMPACT_DAQ:
         return "put some on a second module in the same chassis"
+    if key == "outputs":  # Unlike the inputs, they need not share a task.
+        return "put some on a second card"
+    if device.bus_type == BusType.USB:
+        return "use a larger or faster card, since two USB cards cannot share a task"
     return "put some on a second card of the same bus type"
 
 
@@ -109,7 +111,7 @@ def _all_exist(key: str, device: Device, wanted: list[str], present: list[str], 
         span = f" ({present[0]} to {present[-1]})" if present else ""
         faults.append(
             f"plant.nidaq.{key}: there is no {missing[0]}, as {device.name} has {len(present)} {key}{span}. "
-            f"Use fewer, or {_more_room(device)}."
+            f"Use fewer, or {_more_room(key, device)}."
         )
     return not missing
 

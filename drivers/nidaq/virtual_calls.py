@@ -7,10 +7,10 @@ from nidaqmx.constants import ChannelType, FillMode, TerminalConfiguration, Usag
 
 from .settings import IN_LOCKSTEP, by_device
 from .virtual_card import (
-    CHASSIS,
     CONTINUOUS,
     INPUT_RANGES,
     INPUTS,
+    LINES,
     OUTPUT_RANGES,
     SINGLE_POINT,
     Rack,
@@ -45,7 +45,8 @@ class Calls:
         name, model = request.device_name, self._rack.model
         self._rack.need_device(name)
         attributes = {
-            0x0631: self._product, 0x2326: model.bus, 0x29B7: CHASSIS, 0x298D: model.aggregate_hz, 0x298F: False,
+            0x0631: self._product, 0x2326: model.bus, 0x298D: model.aggregate_hz, 0x298F: False,
+            0x29B7: self._rack.chassis_of(name), 0x2322: f"{name}/port0/line0:{LINES - 1}",
             0x231E: f"{name}/ai0:{INPUTS - 1}", 0x231F: f"{name}/ao0:{self._rack.outputs - 1}",
             0x2FDC: model.modes, 0x2FDD: model.modes, 0x22CA: True,
             0x2990: [sign * limit for limit in INPUT_RANGES for sign in (-1, 1)],
@@ -66,7 +67,8 @@ class Calls:
         return _value({0x1272: 25, 0x1923: 0, 0x2F22: 0}, request)
 
     def GetSystemInfoAttributeString(self, request: Any) -> Reply:
-        return _value({0x193B: "" if self._rack.unplugged() else ", ".join(self._rack.devices)}, request)
+        present = [name for name in self._rack.devices if name not in self._rack.unplugged()]
+        return _value({0x193B: ", ".join(present)}, request)
 
     def GetPhysicalChanAttributeInt32(self, request: Any) -> Reply:
         differential = TerminalConfiguration.DIFF.value in terminals_of(request.physical_channel)
@@ -93,9 +95,9 @@ class Calls:
         return _value(attributes, request, "value_raw")
 
     def ClearTask(self, request: Any) -> Reply:
-        if request.task.name in self._rack.tasks:
-            self._rack.need_link()  # The worst case: a task that could not be cleared keeps its reservation.
-            self._stop(self._rack.tasks[request.task.name])
+        if task := self._rack.tasks.get(request.task.name):
+            self._rack.need_link(task)  # The worst case: a task that could not be cleared keeps its reservation.
+            self._stop(task)
         self._rack.clear(request.task.name)
         return None
 
@@ -176,11 +178,11 @@ class Calls:
     def _stop(self, task: Task) -> None:
         task.running = False
         if task.kind == "ao" and task.mode:
-            self._clock.forget_pending()
+            self._clock.forget_pending(task)
 
     def _running(self, request: Any, auto_start: bool = False) -> Task:
         task = self._task(request)
-        self._rack.need_unblocked()
+        self._rack.need_unblocked(task)
         if not task.running:
             if task.mode or not auto_start:
                 raise Refusal(-200846, "Task must be started before this operation.")
@@ -218,7 +220,7 @@ class Calls:
             raise Refusal(-200524, "Number of channels in the data does not match the number of channels in the task.")
         if not all(task.span[0] <= volts <= task.span[1] for volts in request.write_array):
             raise Refusal(-200561, "Attempted writing analog data that is too large or too small.")
-        if self._rack.expired and task.kind == "do":
+        if task.kind == "do" and self._rack.expired_under(task):
             raise Refusal(-200678, "Write failed because a watchdog timer task expired.")
         self._clock.write(task, dict(zip(task.channels, map(float, request.write_array), strict=True)))
         return {"samps_per_chan_written": 1}

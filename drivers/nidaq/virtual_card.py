@@ -1,6 +1,7 @@
 """A strict model of NI cards in front of a simulated ring: what NI documents as refused, it refuses with NI's code."""
 
 import math
+import re
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,13 +11,14 @@ from nidaqmx.utils import unflatten_channel_string
 from pydantic import Field
 
 from tweezer_hil.config import Config, Settings
+from tweezer_hil.errors import ConfigError
 
 from ..virtual_ring import VirtualRing
-from .settings import VIRTUAL, NidaqSettings, by_device
+from .settings import VIRTUAL, NidaqSettings, by_device, device_of
 from .virtual_errors import Refusal, bad_value
 
 SINGLE_POINT, CONTINUOUS = AcquisitionType.HW_TIMED_SINGLE_POINT.value, AcquisitionType.CONTINUOUS.value
-INPUTS, CHASSIS = 32, "cDAQ1"
+INPUTS, LINES = 32, 8
 INPUT_RANGES, OUTPUT_RANGES = (1.0, 2.0, 5.0, 10.0), (5.0, 10.0)
 _TIMEBASE_HZ, _BITS = 100e6, 16
 _TERMINALS = {10083: "DAQmx_Val_RSE", 10078: "DAQmx_Val_NRSE", 10106: "DAQmx_Val_Diff", 12529: "DAQmx_Val_PseudoDiff"}
@@ -49,6 +51,8 @@ class Faults(Settings):
     no_shared_clock: bool = False  # the outputs cannot take the inputs' clock
     no_convert_rate: bool = False  # the device has no such property
     stuck_count: bool = False  # the count of waiting samples always reads 0
+    all_expiry_states: bool = False  # a watchdog wants a state for every line of a device that it guards
+    unplug_only: str | None = None  # the one device that vanishes; by default all do
     replug_s: float | None = Field(None, ge=0)  # wall seconds after the unplug
     # When, in seconds of sampling:
     unplug_s: float | None = Field(None, ge=0)
@@ -71,14 +75,16 @@ class Task:
     running: bool = False
     lost: bool = False  # it was running when its card was unplugged
     # A watchdog's:
+    chassis: str = ""  # or card
     timeout_s: float = 0
     fed_at: float = 0
-    expiry: dict[str, float] = field(default_factory=dict)
+    expiry: dict[str, float | None] = field(default_factory=dict)  # None: no change
 
     @property
     def resources(self) -> set[str]:
-        """A card has one input engine, but its outputs are reserved one by one."""
-        return {f"{device}/ai" for device in by_device(self.channels)} if self.kind == "ai" else set(self.channels)
+        """A card has one input engine and one output clock, but on demand its outputs are reserved one by one."""
+        engines = {f"{device}/{self.kind}" for device in by_device(self.channels)}
+        return set(self.channels) | (engines if self.kind == "ai" or self.mode else set())
 
 
 def on_timebase(rate_hz: float) -> float:
@@ -93,12 +99,15 @@ class Rack:
     ) -> None:
         self.settings: NidaqSettings = config.plant.settings
         self.model, self.faults, self.report = model, faults, report
-        self.devices = list(by_device(self.settings.inputs + self.settings.outputs))
+        self.devices = list(by_device(self.settings.inputs + self.settings.driven))
+        if faults.unplug_only not in (None, *self.devices):
+            raise ConfigError(f"fault.unplug_only: name one of the config's devices, {', '.join(self.devices)}")
+        self._removable = [faults.unplug_only] if faults.unplug_only else self.devices
         # Of each device: as on an X Series card; or for drives, as on a PCIe-6738 or an NI 9264.
         self.outputs = 4 if not config.host_coupled else 16 if model.in_chassis else 32
         self.tasks: dict[str, Task] = {}
         self.levels: dict[str, float] = {}
-        self.expired = False
+        self.expired: set[str] = set()  # chassis or cards
         self._unplugged_at: float | None = None
         self.ring = VirtualRing(config)
         self._wiring = {name: channel for channel, name in enumerate(self.settings.inputs)}
@@ -107,38 +116,62 @@ class Rack:
     def past(self, seconds: float | None) -> bool:
         return seconds is not None and self.ring.time_s > seconds
 
-    def unplugged(self) -> bool:
+    def chassis_of(self, name: str) -> str:
+        """Of a device or channel. A card is its own. Modules are in cDAQ1, unless named as NI would: cDAQ2Mod1."""
+        if not self.model.in_chassis:
+            return device_of(name)
+        return found[0] if (found := re.match(r"cDAQ[0-9]+", name)) else "cDAQ1"
+
+    def chassis_used_by(self, task: Task) -> set[str]:
+        return {task.chassis} if task.kind == "watchdog" else set(map(self.chassis_of, task.channels))
+
+    def modules_of(self, chassis: str) -> list[str]:
+        return [name for name in self.devices if self.chassis_of(name) == chassis]
+
+    def _devices_used_by(self, task: Task) -> set[str]:
+        return set(self.modules_of(task.chassis) if task.kind == "watchdog" else by_device(task.channels))
+
+    def unplugged(self) -> list[str]:
         if self._unplugged_at is None:
             if not self.past(self.faults.unplug_s):
-                return False
+                return []
             self._unplugged_at = time.perf_counter()
             for task in self.tasks.values():
-                task.lost = task.running
-            self.power_up()
-        return self.faults.replug_s is None or time.perf_counter() < self._unplugged_at + self.faults.replug_s
+                task.lost = task.running and not self._devices_used_by(task).isdisjoint(self._removable)
+            self.power_up(self._removable)
+        is_back = self.faults.replug_s is not None and time.perf_counter() >= self._unplugged_at + self.faults.replug_s
+        return [] if is_back else self._removable
 
-    def power_up(self) -> None:
-        self.expired = False
-        self.set_levels(dict.fromkeys(self.levels, 0.0), self.ring.time_s)
+    def power_up(self, devices: list[str]) -> None:
+        self.expired -= set(map(self.chassis_of, devices))
+        self.set_levels({name: 0.0 for name in self.levels if device_of(name) in devices}, self.ring.time_s)
 
-    def need_link(self) -> None:
-        if self.unplugged():
+    def need_link(self, task: Task) -> None:
+        gone = self.unplugged()
+        if gone == self.devices or (gone and self._devices_used_by(task).intersection(gone)):
             raise Refusal(-50405, "No transfer is in progress because the transfer was aborted by the client.")
 
-    def need_unblocked(self) -> None:
-        if self.expired and self.model.in_chassis:
+    def expired_under(self, task: Task) -> set[str]:
+        return self.expired & self.chassis_used_by(task)
+
+    def need_unblocked(self, task: Task) -> None:
+        if self.model.in_chassis and (blocked := self.expired_under(task)):
             text = "Watchdog timer task has expired. Reset the chassis to resume normal operation."
-            raise Refusal(-201478, text, f"Device: {CHASSIS}")
+            raise Refusal(-201478, text, f"Device: {min(blocked)}")
+
+    def channels_of(self, device: str, kind: str) -> list[str]:
+        stem, count = {"ai": ("ai", INPUTS), "ao": ("ao", self.outputs), "do": ("port0/line", LINES)}[kind]
+        return [f"{device}/{stem}{number}" for number in range(count)]
 
     def need_device(self, name: str) -> None:
-        if self.unplugged():
+        if name in self.unplugged():
             raise Refusal(-201003, "Device cannot be accessed.", f"Device Specified: {name}")
         if name not in self.devices:
             suggested = f"Suggested Device(s): {', '.join(self.devices)}"
             raise Refusal(-200220, "Device identifier is invalid.", f"Device Specified: {name}", suggested)
 
     def task(self, name: str, *, idle: bool = False) -> Task:
-        self.need_link()
+        self.need_link(self.tasks.get(name) or Task())
         if name not in self.tasks:
             raise Refusal(-200088, "Task specified is invalid or does not exist.")
         if self.tasks[name].lost:
@@ -150,12 +183,10 @@ class Rack:
     def add_channels(self, task: Task, kind: str, names: str, span: tuple[float, float], terminals: int = 0) -> None:
         if task.kind not in ("", kind):
             raise Refusal(-200559, "Task cannot contain channels of different types.")
-        count, ranges = {"ai": (INPUTS, INPUT_RANGES), "ao": (self.outputs, OUTPUT_RANGES), "do": (8, (1.0,))}[kind]
-        stem = "port0/line" if kind == "do" else kind
+        ranges = {"ai": INPUT_RANGES, "ao": OUTPUT_RANGES, "do": (1.0,)}[kind]
         for name in unflatten_channel_string(names):
-            device, _, local = name.partition("/")
-            self.need_device(device)
-            if local not in [f"{stem}{number}" for number in range(count)]:
+            self.need_device(device := device_of(name))
+            if name not in self.channels_of(device, kind):
                 raise Refusal(-200170, "Physical channel does not exist on this device.", f"Channel Name: {name}")
             if name in task.channels:
                 raise Refusal(-200489, "Channel is already in the task.", f"Channel Name: {name}")
@@ -179,8 +210,13 @@ class Rack:
             raise Refusal(-200479, "Specified operation cannot be performed while the task is running.")
         if not task.channels:
             raise Refusal(-200478, "Specified operation cannot be performed when there are no channels in the task.")
-        self.need_unblocked()
-        others = [other for other in self.tasks.values() if other.running]
+        self.need_unblocked(task)
+        used = self.chassis_used_by(task)
+        if task.mode is None and len(used) > 1:
+            raise Refusal(-201444, "Multidevice tasks cannot use the on-demand sample timing type.")
+        if task.kind == "watchdog" and self.faults.all_expiry_states:
+            self._need_all_expiry_states(task)
+        others = [other for other in self.tasks.values() if other.running and used & self.chassis_used_by(other)]
         if task.kind == "watchdog" and self.model.in_chassis and others:
             raise Refusal(-201477, "Reservation of watchdog timer task failed because another task is running.")
         if (self.faults.reserved and task.kind == "ai") or any(task.resources & other.resources for other in others):
@@ -197,6 +233,12 @@ class Rack:
             if task.rate_hz * len(channels) > self.convert_rate_hz(task, device):
                 raise Refusal(-200081, "Sample rate exceeds the maximum sample rate for the number of channels.")
         task.running, task.fed_at = True, time.perf_counter()
+
+    def _need_all_expiry_states(self, task: Task) -> None:
+        for name in task.expiry:
+            if set(self.channels_of(device_of(name), "do" if "/port" in name else "ao")) - task.expiry.keys():
+                text = "To create watchdog task on this device, you must specify expiration states for all lines."
+                raise Refusal(-209813, text, f"Device: {device_of(name)}")
 
     def clear(self, name: str) -> None:
         """The outputs keep their values."""
@@ -224,9 +266,10 @@ class Rack:
     def watch(self) -> None:
         for task in self.tasks.values():
             starved = task.kind == "watchdog" and task.running and time.perf_counter() > task.fed_at + task.timeout_s
-            if starved and not self.expired and not task.lost:
-                self.expired = True
-                self.set_levels(task.expiry, self.ring.time_s)
+            if starved and task.chassis not in self.expired and not task.lost:
+                self.expired.add(task.chassis)
+                changes = {name: level for name, level in task.expiry.items() if level is not None}
+                self.set_levels(changes, self.ring.time_s)
                 self.report(f"watchdog expired, {self._holding()}")
 
     def _holding(self) -> str:

@@ -25,8 +25,10 @@ class SampleClock:
         self._buffer: deque[list[float]] = deque()
         self._pending = (0, self._pending[1]) if self._pending else None
 
-    def forget_pending(self) -> None:
-        self._pending = None
+    def forget_pending(self, task: Task) -> None:
+        if self._pending:
+            clock, levels = self._pending
+            self._pending = clock, {name: volts for name, volts in levels.items() if name not in task.channels}
 
     def _now_s(self) -> float:
         """Since clock 0."""
@@ -84,7 +86,8 @@ class SampleClock:
         if self._task.running:
             self._catch_up()
         if task.mode:  # A timed output changes at the next clock, and not at all without one.
-            self._pending = (self._clock + 1 if self._task.running else 0, levels)
+            of_other_tasks = self._pending[1] if self._pending else {}
+            self._pending = (self._clock + 1 if self._task.running else 0, of_other_tasks | levels)
         elif self._task.running:
             delay_s = min(_USB_DELAY_S, 1 / self._task.rate_hz) * self._lockstep
             self._rack.set_levels(levels, self._first_s + self._now_s() + delay_s)

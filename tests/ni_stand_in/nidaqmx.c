@@ -1,6 +1,7 @@
-/* A stand-in for NI's shared library: one card, Dev1, whose inputs show a turning ring and which never waits.
+/* A stand-in for NI's shared library: two PCIe cards, whose inputs show a turning ring and which never wait.
  * It logs what matters to $STAND_IN_LOG. $STAND_IN_WAIT and $STAND_IN_READ are a status for their 50th call.
  * $STAND_IN_REFUSE is a property whose value a single-point task refuses, and $STAND_IN_START a status for any start.
+ * $STAND_IN_BROKEN is a card that takes no more writes from the 50th read on.
  * $STAND_IN_SIMULTANEOUS and $STAND_IN_SIMULATED make it such a device. */
 #include <math.h>
 #include <stdarg.h>
@@ -26,6 +27,11 @@ static int note(const char *format, ...) {
     return fflush(log);
 }
 
+/* NI refuses an on-demand task over several cards. */
+static int on_demand_across_cards(Task *task) {
+    return !task->mode && strstr(task->names, "Dev1/") && strstr(task->names, "Dev2/");
+}
+
 static int injected(const char *name, int call) { return call == 50 && getenv(name) ? fail(atoi(getenv(name))) : 0; }
 
 /* A getter is first asked for the size. */
@@ -49,17 +55,18 @@ int DAQmxGetErrorString(int code, char *out, uint32_t room) { return snprintf(ou
 
 int DAQmxGetSystemInfoAttribute(int attribute, ...) {
     ARGUMENTS(attribute);
-    return attribute == 0x193B ? text("Dev1", out, room) : NUMBER(uint32_t, 25);
+    return attribute == 0x193B ? text("Dev1, Dev2", out, room) : NUMBER(uint32_t, 25);
 }
 
 int DAQmxGetDeviceAttribute(const char *device, int attribute, ...) {
     static const int32_t MODES[] = {10123, 12522};
     static const double RANGES[] = {-10, 10};
+    char channels[64];
     ARGUMENTS(attribute);
     switch (attribute) {
     case 0x0631: return text("stand-in", out, room);
-    case 0x231E: return text("Dev1/ai0:79", out, room);
-    case 0x231F: return text("Dev1/ao0:3", out, room);
+    case 0x231E: return snprintf(channels, sizeof channels, "%s/ai0:79", device), text(channels, out, room);
+    case 0x231F: return snprintf(channels, sizeof channels, "%s/ao0:3", device), text(channels, out, room);
     case 0x2326: return NUMBER(int32_t, 13612);
     case 0x22CA: return NUMBER(uint32_t, getenv("STAND_IN_SIMULATED") != NULL);
     case 0x298D: return NUMBER(double, 1e6);
@@ -82,6 +89,7 @@ int DAQmxClearTask(Task *task) { return free(task), note("clear, %d open\n", --o
 int DAQmxCreateWatchdogTimerTaskEx(void) { return fail(-200662); }
 int DAQmxStartTask(Task *task) {
     if (task->mode == 12522 && getenv("STAND_IN_REFUSE")) return fail(-200077);
+    if (on_demand_across_cards(task)) return fail(-201444);
     task->running = 1, note("start %.7s\n", task->names);
     return getenv("STAND_IN_START") ? fail(atoi(getenv("STAND_IN_START"))) : 0;
 }
@@ -153,5 +161,8 @@ int DAQmxReadAnalogF64(Task *task, int count, double timeout, int fill, double *
 int DAQmxWriteAnalogF64(Task *task, int count, uint32_t start, double timeout, int fill, double *volts, int *written) {
     *written = count;
     if (!task->running && !start) return fail(-200846);
+    if (on_demand_across_cards(task)) return fail(-201444);
+    if (reads >= 50 && getenv("STAND_IN_BROKEN") && strstr(task->names, getenv("STAND_IN_BROKEN"))) return fail(-50405);
+    if (task->channels == 1) return note("%s %.3f to %s\n", task->running ? "write" : "fresh write", volts[0], task->names);
     return note("%s %.3f %.3f\n", task->running ? "write" : "fresh write", volts[0], volts[1]);
 }

@@ -12,22 +12,28 @@ from pathlib import Path
 import nidaqmx
 import numpy as np
 import pytest
-from helpers import ROOT, linux_only, sets, tweezer, wait_until
+from helpers import ROOT, sets, tweezer, wait_until
 from ni_stand_in import build
 from tweezer_hil.drivers.nidaq import private
 
 import tweezer_hil as th
 
-pytestmark = linux_only
 RIG = {"loop.duration_s": 0.5, "safety.park": [0.4, -0.8], "safety.max_missed": 10**5, "safety.max_age_s": 60}
 PARKED = ["fresh write 1.000 -2.000", "clear, 0 open"]
 
 
-@pytest.fixture
-def driver(tmp_path):
+def stand_in(folder):
+    """The environment in which a new process finds it."""
+    if sys.platform != "linux":
+        pytest.skip("the stand-in for NI's library is found through LD_LIBRARY_PATH, which only Linux reads")
     if not shutil.which("gcc"):
         pytest.skip("needs the Debian package gcc")
-    return os.environ | build(tmp_path) | {"STAND_IN_LOG": "calls.log"}
+    return os.environ | build(folder)
+
+
+@pytest.fixture
+def driver(tmp_path):
+    return stand_in(tmp_path) | {"STAND_IN_LOG": "calls.log"}
 
 
 def calls():
@@ -87,6 +93,19 @@ def test_an_error_is_a_fault_that_keeps_its_code(driver, call, code, says):
     assert summary["ticks"] >= 49
 
 
+def test_when_one_of_two_cards_fails_the_other_is_parked_and_the_run_says_so(driver):
+    rig = RIG | {"plant.nidaq.outputs": "Dev2/ao0, Dev1/ao0", "plant.nidaq.mode": "continuous"}
+    command = [sys.executable, "-m", "tweezer_hil", "run", "nidaq12", "--out", "run", *sets(rig)]
+    done = subprocess.run(
+        command, env=driver | {"STAND_IN_BROKEN": "Dev2"}, capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 3, done.stderr
+    assert [line for line in calls() if "write" in line][-1] == "fresh write -2.000 to Dev1/ao0"
+    assert (calls()[-1], th.Run("run").parked) == ("clear, 0 open", False)
+    because = th.analyze("run").summary()["ended_because"]
+    assert re.search("COULD NOT BE PARKED.*Dev2: the card is gone.*worked only for Dev1", because)
+
+
 CONNECT = """
 import json, os, sys
 from tweezer_hil.drivers.nidaq.plant import NidaqPlant
@@ -119,10 +138,8 @@ CASES = {
 @pytest.fixture(scope="module")
 def connected(tmp_path_factory):
     """What came of connecting in each of CASES, all in one process."""
-    if not shutil.which("gcc"):
-        pytest.skip("needs the Debian package gcc")
     command = [sys.executable, "-c", CONNECT, json.dumps(list(CASES.values()))]
-    printed = subprocess.check_output(command, env=os.environ | build(tmp_path_factory.mktemp("library")), timeout=300)
+    printed = subprocess.check_output(command, env=stand_in(tmp_path_factory.mktemp("library")), timeout=300)
     return dict(zip(CASES, map(json.loads, printed.splitlines()), strict=True))
 
 
@@ -197,6 +214,6 @@ def test_private_names_exist_and_are_used_in_one_module():
     users = [
         file.name
         for file in ROOT.glob("drivers/**/*.py")
-        if re.search(r"nidaqmx\._|\._handle|\._interpreter", file.read_text())
+        if re.search(r"nidaqmx\._|\._handle|\._interpreter", file.read_text(encoding="utf-8"))
     ]
     assert users == ["private.py"]
