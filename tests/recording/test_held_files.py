@@ -31,6 +31,12 @@ def held(file):
 
         with Path(file).open("rb", buffering=0) as stream:
             msvcrt.locking(stream.fileno(), msvcrt.LK_NBLCK, WHOLE_FILE)
+            try:
+                Path(file).read_bytes()
+            except PermissionError:
+                pass
+            else:
+                pytest.skip("needs Windows' own locks, which Wine does not enforce")
             yield
         return
     if sys.platform != "linux" or subprocess.run(["chattr", "+i", file], capture_output=True).returncode:

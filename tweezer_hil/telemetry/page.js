@@ -183,7 +183,8 @@ function ofTheOutputs(over, heard) {
 function showStatus() {
   const silentMs = performance.now() - heardAt, stale = silentMs > STALE_MS;
   const over = ENDINGS.includes(state), heard = state === "running" && !stale;
-  const why = over ? `The run is over (${state}). ${parked ? "" : because} ${served ? "" : "This page will not show a later run."}`
+  const later = served ? "A later run shows here only once it reports." : "This page will not show a later run.";
+  const why = over ? `The run is over (${state})${because && !parked ? `: ${because.replace(/\.$/, "")}` : ""}. ${later}`
     : `${served ? "The rig or the broker is silent." : "The page's server is gone."} A run may still be going on.`;
   byId("state").textContent = over || heard || state === "waiting" ? state : "no contact";
   byId("parking").textContent = ofTheOutputs(over, heard);
