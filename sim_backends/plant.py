@@ -66,7 +66,8 @@ class SimulatedPlant(OscillatorPlant):
 
     def _parameters(self, random: np.random.Generator) -> dict[str, Any]:
         ring, spread = self.config.ring, self._settings.epsilon_spread
-        parameters, paper = ring.parameters, ring.equations.paper
+        paper = ring.current_equations().paper
+        parameters = ring.parameters
         if paper and paper.fixed_amplitude:  # Its phases do not depend on epsilon, which only sizes the circle.
             return parameters | {"epsilon": np.mean(parameters["epsilon"])}
         if not spread:

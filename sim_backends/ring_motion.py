@@ -27,7 +27,7 @@ class RingMotion:
     """
 
     def __init__(self, ring: Ring, parameters: Mapping[str, Any], speed: Floats, driven: Collection[str]) -> None:
-        equations, cycle = ring.equations, ring.cycle
+        equations, cycle = ring.current_equations(), ring.cycle
         # What is at its default is compiled in. The rest is loaded, so that one program serves a whole sweep.
         defaults = equations.defaults | dict.fromkeys(_CENTRE, 0.0) | {SPEED: 1.0}
         given = {**parameters, **dict(zip(_CENTRE, cycle.centre, strict=True)), SPEED: speed, _STRENGTH: ring.coupling}

@@ -10,7 +10,7 @@ from pydantic import Field, PlainValidator, ValidationInfo, field_validator, mod
 from ..errors import ConfigError, listed
 from ..models import BUILT_IN_MODELS
 from ..models.cycle import LimitCycle
-from ..models.equations import Equations, equations_of
+from ..models.equations import Equations, equations_of, traced_anew
 from ..models.node import NodeModel
 from ..models.recorded import RecordedModel
 from .coupling import MOST_HOST_NODES
@@ -37,10 +37,15 @@ def _model(name: Any, info: ValidationInfo) -> Reference:
             raise ValueError(str(error).removeprefix("ring.model: ")) from None
         if not (isinstance(model, type) and issubclass(model, NodeModel)):
             raise ValueError(f"{name} should be a subclass of tweezer_hil.NodeModel: the class itself, not an instance")
-    equations = equations_of(model)
+    equations = _current_equations(model)
     if info.context is not None:
         info.context["equations"] = equations  # for later tables, even if this one has other faults
     return Reference(name, model)
+
+
+def _current_equations(model: Any) -> Equations:
+    cannot_change = model in BUILT_IN_MODELS.values() or issubclass(model, RecordedModel)
+    return equations_of(model) if cannot_change else traced_anew(model)
 
 
 def known_equations(info: ValidationInfo) -> Equations | None:
@@ -160,7 +165,15 @@ class Ring(Table):
     @property
     def equations(self) -> Equations:
         is_built_in = self.model in BUILT_IN_MODELS and not isinstance(self.model, Reference)
-        return equations_of(BUILT_IN_MODELS[self.model] if is_built_in else resolve("ring.model", self.model))
+        model: Any = BUILT_IN_MODELS[self.model] if is_built_in else resolve("ring.model", self.model)
+        return equations_of(model)
+
+    def current_equations(self) -> Equations:
+        """For whatever runs a model's formulas: a constant in them may have changed since the config was checked."""
+        try:
+            return _current_equations(self.equations.model)
+        except ValueError as error:
+            raise ConfigError(f"ring.model: {error}") from error
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -176,7 +189,8 @@ class Ring(Table):
             return model.cycle
         from ..models.cycle_search import cycle_of  # Late, because SciPy is slow to load.
 
-        return cycle_of(self.equations, **{name: float(np.mean(value)) for name, value in self.parameters.items()})
+        equations = self.current_equations()
+        return cycle_of(equations, **{name: float(np.mean(value)) for name, value in self.parameters.items()})
 
     @property
     def shares(self) -> tuple[float, ...]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from .._support.terms import load, math_for_terms, traced
+from .._support.terms import load, math_for_terms, reach_of, spelled_out, traced
 from ..errors import explain, line_in
 from .node import NodeModel
 from .paper import PaperModel
@@ -46,7 +46,11 @@ class Side(NamedTuple):
 
 
 class Equations:
-    """Raises ValueError, with what to mend, for a class that is no sound model."""
+    """Raises ValueError, with what to mend, for a class that is no sound model.
+
+    Two are equal if their class gave the same formulas, with the same constants in them. So whatever is cached by
+    them, such as a limit cycle or machine code, is not used once a global or a helper function has changed.
+    """
 
     def __init__(self, model: type[NodeModel]) -> None:
         name, self.model = model.__name__, model
@@ -68,11 +72,22 @@ class Equations:
         self.paper = model if issubclass(model, PaperModel) else None
         self.defaults = _parameters(model)  # None where there is no default
 
-        anything = [load(0, 0)] * len(self.variables)
-        trial = self.node(dict.fromkeys(self.defaults, anything[0]), turning=1.0)
-        self.motion(trial, anything)
-        self.coupling(trial, anything, anything, anything[0])
-        self.driven(trial, anything, anything[0])
+        self._namespaces, _ = reach_of(model)
+        state, pull = ([load(array, row) for row in range(len(self.variables))] for array in range(2))
+        given = load(2, 0)
+        trial = self.node({name: load(3, row) for row, name in enumerate(self.defaults)}, turning=1.0)
+        rates = self.motion(trial, state)
+        for sense in (1.0, -1.0):
+            vars(trial)["turning"] = sense
+            rates += [*self.coupling(trial, state, pull, given), *self.driven(trial, state, given)]
+        shape = self.variables, self.gain.name, self.labels, self.defaults, model.start, model.centre
+        self._identity = model, repr(shape), spelled_out(rates)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Equations) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
 
     def node(self, parameters: Mapping[str, Any], turning: float = math.nan) -> NodeModel:
         """An instance, with numbers or terms for its parameters."""
@@ -101,9 +116,8 @@ class Equations:
                 raise TypeError(f"it should return {len(self.variables)} rates, for {', '.join(self.variables)}")
             return rates
 
-        methods = [each for kind in self.model.__mro__ for each in vars(kind).values() if inspect.isfunction(each)]
         try:
-            with math_for_terms({id(each.__globals__): each.__globals__ for each in methods}.values()):
+            with math_for_terms(self._namespaces):
                 return traced(checked)
         except Exception as error:
             where = line_in(error, getattr(self.model, method))
@@ -120,4 +134,14 @@ def _parameters(model: type[NodeModel]) -> dict[str, float | None]:
     }
 
 
-equations_of: Callable[[Any], Equations] = lru_cache(maxsize=64)(Equations)
+@lru_cache(maxsize=64)
+def equations_of(model: Any) -> Equations:
+    """As they were last traced, which is quick enough for every tick."""
+    return Equations(model)
+
+
+def traced_anew(model: Any) -> Equations:
+    """As they are now. From here on `equations_of` gives the same."""
+    if Equations(model) != equations_of(model):
+        equations_of.cache_clear()
+    return equations_of(model)
