@@ -10,6 +10,7 @@ from .config import Config
 from .config.backends import backend_class
 from .errors import PlantError
 from .plant import OscillatorPlant, Sample
+from .recording.row import refuse_clashes
 
 
 def _parked(plant: OscillatorPlant) -> tuple[float, ...]:
@@ -96,6 +97,7 @@ class PlantContract:
         assert info.skew_s is None or info.skew_s.shape == (2, n), "skew_s must have shape (2, n)"
         assert info.rails is None or info.rails.shape == (2, 2, n), "rails must have shape (2, 2, n)"
         assert all(name.isidentifier() for name in info.extras), "extras become columns, so need plain names"
+        refuse_clashes(plant.config, [], info.extras)
 
     def test_a_connected_plant_is_parked_and_refuses_gains(self, plant: OscillatorPlant) -> None:
         plant.connect()

@@ -16,6 +16,7 @@ from ..config.sections import BUILT_IN_LAWS, Change
 from ..control.controller import Command, Controller
 from ..control.host_controller import controller_for
 from ..control.law import Law
+from ..control.law_settings import changeable
 from ..errors import ConfigError, PlantError, RunFault, TweezerError, explain, line_in, named_nodes
 from ..frontend.calibration import calibration_for
 from ..frontend.learnt import Learnt, learnt_for
@@ -25,6 +26,7 @@ from ..plant import OscillatorPlant
 from ..recording import folder as run_folder
 from ..recording.events import EventFile
 from ..recording.folder import Ending
+from ..recording.row import refuse_clashes
 from .notices import Notices
 from .plan import Plan
 from .priority import favoured
@@ -92,11 +94,14 @@ class Session:
             if self.inbox.stop_reason:
                 raise TweezerError(f"the run was stopped before it began: {self.inbox.stop_reason}")
             self._plan.narrow(plant.info.gain_range)
+            will_learn = self.config.host_coupled and not self._learnt
+            settings = [*changeable(self._plan.settings), *(SETTINGS if will_learn else ())]
+            refuse_clashes(self.config, settings, plant.info.extras)
             self._rejoiner = Rejoiner(plant, warn, lambda: self.inbox.stop_reason)
             # Made first, so that a law that cannot start fails before a folder is made, or the nodes are learnt.
             controller = self._controller()
             self._lay_out_folder()
-            if self.config.host_coupled and not self._learnt:
+            if will_learn:
                 prober = self._open_learning()
             else:
                 self._open_run(controller, 0.0)

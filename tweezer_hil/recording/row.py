@@ -1,10 +1,11 @@
 """A row: `Head`, outputs, `Status`, the law's settings, any drives and trims, the plant's extras, any totals, x, y."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from .._support.fields import field_names
 from ..config import Config
 from ..control.registers import Status
+from ..errors import ConfigError
 
 
 class Head:
@@ -35,6 +36,31 @@ class Totals:
 
 HEAD, TOTALS = field_names(Head), field_names(Totals)
 SETTING = "param_"  # in front of each of the law's settings
+# Names that are no columns, but stand beside them: in `Run.chunks`, the analysis, the exports and xarray.
+_BESIDE_COLUMNS = {
+    **dict.fromkeys(("state", "outputs", "totals", "drives", "trims"), "a key of Run.chunks"),
+    **dict.fromkeys(("x", "y", "units", "metadata"), "a variable of the exports"),
+    **dict.fromkeys(("time", "node"), "a coordinate of Run.to_xarray"),
+    "mean_order": "a value that the analysis reads",
+}
+
+
+def refuse_clashes(config: Config, settings: Sequence[str], extras: Iterable[object]) -> None:
+    """Only a backend's extras can clash: the columns of outputs and of a law's settings have a prefix."""
+    taken = _BESIDE_COLUMNS | {column["name"]: "a column of this run" for column in columns(config, settings, {})}
+    if config.host_coupled:
+        taken |= dict.fromkeys(("drive", "trim"), "a variable of Run.to_xarray")
+    faults = []
+    for name in extras:
+        if not (isinstance(name, str) and name):
+            faults.append(f"plant.backend: its extra {name!r} becomes a column, so its name should be a text")
+        elif name in taken:
+            faults.append(
+                f"plant.backend: its extra {name!r} has the name of {taken[name]}. Rename it in the backend's "
+                f"PlantInfo, for example to 'device_{name}'."
+            )
+    if faults:
+        raise ConfigError(*faults)
 
 
 def columns(config: Config, settings: Sequence[str], extras: Mapping[str, str]) -> list[dict[str, str]]:
