@@ -10,7 +10,8 @@ from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
 from ..errors import ConfigError, PlantError, explain
-from .references import is_reference, resolve
+from .imports import Imports, imports_of
+from .references import is_reference, resolve, update_imports
 
 OWN_TABLE = "params"  # [plant.params] holds the settings of a backend that is not installed
 
@@ -33,11 +34,19 @@ def backend_class(name: str) -> Any:
             raise ConfigError(f"plant.backend: {own.__name__} lacks {', '.join(missing)}; docs/backends.md lists them")
         return own
     try:
+        if imports := imports_of_installed(name):
+            update_imports("plant.backend", imports, itself=True)
         return installed()[name].load()
     except Exception as error:
         raise PlantError(
             f"the backend {name!r} could not be imported ({explain(error)}). Reinstall the package that provides it."
         ) from error
+
+
+def imports_of_installed(name: str) -> Imports | None:
+    """Those of an installed backend that is not one of ours."""
+    module = installed()[name].module
+    return None if module.startswith("tweezer_hil.") else imports_of(module)
 
 
 def is_simulated(name: str) -> bool:

@@ -1,5 +1,6 @@
 """From plain tables to a Config, or to a list of everything that is wrong with them."""
 
+import os
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import Any, TypeVar, get_args
@@ -25,6 +26,14 @@ SECTIONS: dict[str, type[Settings]] = {
 }  # fmt: skip
 _CORE_KEYS = [f"{name}.{key}" for name, model in SECTIONS.items() for key in model.model_fields] + ["plant.backend"]
 _MOST_CHANGES = 100_000
+_PATH_KEYS = (
+    "ring.model", "control.law", "plant.backend", "bench.calibration", "mqtt.ca_file", "plant.spice.library",
+)  # fmt: skip
+# What TOML makes of a backslash and a letter between double quotes.
+_ESCAPES = {
+    "\t": r"\t as a tab", "\n": r"\n as a new line", "\r": r"\r as a carriage return", "\b": r"\b as a backspace",
+    "\f": r"\f as a form feed",
+}  # fmt: skip
 
 
 def check_config(data: Mapping[str, Any], *, with_backend: bool = True, model: type[NodeModel] | None = None) -> Config:
@@ -48,9 +57,33 @@ def check_config(data: Mapping[str, Any], *, with_backend: bool = True, model: t
     sections["mqtt"] = checker.table("mqtt", Mqtt, data["mqtt"]) if "mqtt" in data else None
     plant = checker.plant(data.get("plant", {}), with_backend)
     schedule = checker.schedule(data.get("schedule", []))
+    for key, fault in _mangled_paths(data).items() if with_backend else ():
+        # In place of "cannot load", which is true but no help.
+        checker.faults = [each for each in checker.faults if not each.startswith(f"{key}:")] + [f"{key}: {fault}"]
     if checker.faults or plant is None:
         raise ConfigError(*checker.faults)
     return Config(**sections, plant=plant, schedule=schedule, outputs=outputs)
+
+
+def _mangled_paths(data: Mapping[str, Any]) -> dict[str, str]:
+    """What is wrong, by key, with each Windows path in which TOML took a backslash for an escape."""
+    values: dict[str, Any] = {}
+    for key in _PATH_KEYS:
+        value: Any = data
+        for part in key.split("."):
+            value = value.get(part) if isinstance(value, dict) else None
+        values[key] = value
+    changes = enumerate(data["schedule"] if isinstance(data.get("schedule"), list) else [], 1)
+    values |= {f"schedule[{place}].law": change.get("law") for place, change in changes if isinstance(change, dict)}
+    faults = {}
+    for key, path in values.items():
+        found = [reading for letter, reading in _ESCAPES.items() if isinstance(path, str) and letter in path]
+        if found and not any(map(os.path.exists, (path, path.rpartition(":")[0]))):
+            faults[key] = (
+                f"between double quotes, TOML reads {found[0]}. Put a Windows path in single quotes, or write it with "
+                "forward slashes."
+            )
+    return faults
 
 
 def check_table(name: str, model: type[Table], values: Mapping[str, Any], n: int | None = None) -> Table:

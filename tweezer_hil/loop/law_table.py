@@ -11,7 +11,7 @@ KEY = "control.law"
 
 
 class LawTable:
-    """Each of `entries` has the law's `name`, and the `sha256` of its file if it has one."""
+    """Each of `entries` has the law's `name`, and the `sha256` of its file and imports if it has a file."""
 
     def __init__(self, announced: bool = True) -> None:
         self._announced = announced
@@ -19,7 +19,7 @@ class LawTable:
         self.user_laws: list[Law] = []
 
     def place(self, law: str | Law) -> int:
-        """Where the law stands, after loading and adding it if it is new or its file has been edited."""
+        """Where the law stands, after loading and adding it if it is new or one of its files has been edited."""
         if isinstance(law, Reference):
             return self.place(law.target)
         if isinstance(law, str):

@@ -3,7 +3,7 @@
 import json
 import pickle
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,16 +12,19 @@ import cloudpickle
 
 from ..config import Config
 from ..config.backends import backend_class
-from ..config.references import given_in_python, reference_to
+from ..config.imports import use_in_place_of_files
+from ..config.references import given_in_python, reference_to, texts_that_ran
 from ..errors import explain
 from ..recording.folder import META, Ending, read_ending, recorded_config, write_ending
 
 
-def parking_job(config: Config, warn: Callable[[str], None]) -> dict[str, str] | None:
-    """The further arguments of `park_orphan`. A class that was handed over in Python has to be sent along."""
+def parking_job(config: Config, warn: Callable[[str], None]) -> dict[str, Any] | None:
+    """The further arguments of `park_orphan`. A user's backend is sent along: its class, or the text of its files."""
     backend = config.plant.backend
+    if not given_in_python(backend):
+        return {"texts": {str(file): text.hex() for file, text in texts_that_ran(backend).items()}}
     try:
-        return {"plant_class": cloudpickle.dumps(backend_class(backend)).hex() if given_in_python(backend) else ""}
+        return {"plant_class": cloudpickle.dumps(backend_class(backend)).hex()}
     except Exception as error:
         warn(
             f"if this program is killed, nothing will park the outputs: the plant's class cannot be copied "
@@ -30,10 +33,11 @@ def parking_job(config: Config, warn: Callable[[str], None]) -> dict[str, str] |
         return None
 
 
-def park_orphan(folder: Path, plant_class: str = "") -> None:
+def park_orphan(folder: Path, plant_class: str = "", texts: Mapping[str, str] = {}) -> None:
     meta: dict[str, Any] = {}
     try:
         meta = json.loads((folder / META).read_bytes())
+        use_in_place_of_files({Path(file): bytes.fromhex(text) for file, text in texts.items()})
         if plant_class:
             meta["config"]["plant"]["backend"] = reference_to(pickle.loads(bytes.fromhex(plant_class)))
         config = recorded_config(meta, with_backend=True)

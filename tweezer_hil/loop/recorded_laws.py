@@ -1,15 +1,17 @@
 """A recorded run's laws, loaded again for a replay. Loading one runs its file, so that is done with care."""
 
 import logging
+import os
 from collections.abc import Sequence
 from pathlib import Path, PureWindowsPath
 
+from ..config.imports import is_python
 from ..config.references import find_source, given_in_python, top_level_places
 from ..config.sections import BUILT_IN_LAWS
 from ..control.law import Law
-from ..errors import ConfigError, TweezerError
+from ..errors import ConfigError, TweezerError, listed
 from ..recording.run import Run
-from ..recording.trust import why_distrusted
+from ..recording.trust import why_distrusted, why_misplaced
 from .law_table import KEY, LawTable
 
 log = logging.getLogger("tweezer_hil")
@@ -46,8 +48,8 @@ class RecordedLaws:
         if entry["name"] in BUILT_IN_LAWS:
             return self._table.place(entry["name"])
         source, _, name = entry["name"].rpartition(":")
-        file_name = PureWindowsPath(source).name if source.endswith(".py") else f"{source.rpartition('.')[2]}.py"
-        if named := [file for file in self._trusted if file.name == file_name]:
+        file_name = PureWindowsPath(source).name if is_python(source) else f"{source.rpartition('.')[2]}.py"
+        if named := [file for file in self._trusted if os.path.normcase(file.name) == os.path.normcase(file_name)]:
             source = str(named[0].absolute())
         else:
             for place in top_level_places(KEY, source):
@@ -57,7 +59,19 @@ class RecordedLaws:
                         f"copy of that file, and if you trust it, name it: --trust {file_name}"
                     )
         found = find_source(KEY, f"{source}:{name}")
-        log.warning(f"replay runs {found.spec.origin}, for the law {name}.")
-        if found.sha256 != entry.get("sha256"):
-            log.warning(f"{source}:{name} has been edited since it ran, so its gains may differ.")
+        self._refuse_distrusted(source, found.imports.files)
+        imported = f" It imports {listed(map(str, found.imports.files))}." if found.imports.files else ""
+        log.warning(f"replay runs {found.spec.origin}, for the law {name}.{imported}")
+        if not found.is_as_recorded(entry.get("sha256")):
+            what = f"{source}:{name}, or a file that it imports," if imported else f"{source}:{name}"
+            log.warning(f"{what} has been edited since it ran, so its gains may differ.")
         return self._table.place(f"{source}:{name}")
+
+    def _refuse_distrusted(self, source: str, imported: Sequence[Path]) -> None:
+        named = [file.resolve() for file in self._trusted]
+        for file in imported:
+            if (reason := why_misplaced(self._run, file)) and file.resolve() not in named:
+                raise ConfigError(
+                    f"control.law: {source} imports {file}, which is not run unasked because {reason}. Read that file, "
+                    f"and if you trust it, name it too: --trust {file}"
+                )

@@ -15,6 +15,11 @@ def why_distrusted(run: Run, path: Path) -> str | None:
     """Why a file that the run names must not be used unasked, if there is a reason."""
     if is_a_copy(run):
         return "this is a logger's copy"
+    return why_misplaced(run, path)
+
+
+def why_misplaced(run: Run, path: Path) -> str | None:
+    """The same for a file that a trusted one imports. The run has no say in which that is, but may have supplied it."""
     if not path.is_absolute():
         return "that is no full path on this computer"
     if path.drive.startswith("\\\\") and path.drive not in (Path.cwd().drive, run.folder.absolute().drive):

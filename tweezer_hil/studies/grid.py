@@ -48,6 +48,9 @@ def _range(key: str, first: str, last: str, count: str, log: str | None) -> list
 def points(over: Mapping[str, Iterable[Any]], seeds: int) -> list[dict[str, Any]]:
     """Every combination, the last key changing fastest. Keys joined by commas change together."""
     axes = []
+    swept = [key.strip() for name in over for key in name.split(",")]
+    if twice := [key for key in swept if swept.count(key) > 1]:
+        raise ConfigError(f"{twice[0]}: is swept twice, but can have only one column and one value; name it once")
     for name, given in over.items():
         keys = [key.strip() for key in name.split(",")]
         values = plain(list(given)) if isinstance(given, Iterable) and not isinstance(given, str) else []

@@ -33,6 +33,12 @@ def twin_of(source: ConfigSource, overrides: Mapping[str, Any] | None = None) ->
     return load_config(tables, {"loop.pacing": "simulated"} | ({} if is_simulated(config.plant.backend) else twin))
 
 
+def names_of_code(config: Config) -> list[tuple[str, str]]:
+    """The config's laws, model and backend, each with its key."""
+    laws = [("control.law", law) for law in (config.control.law, *(change.law for change in config.schedule)) if law]
+    return [*laws, ("ring.model", config.ring.model), ("plant.backend", config.plant.backend)]
+
+
 def runs_compiled(config: Config, feedback: Feedback) -> bool:
     """Whether the compiled path can take it. Raises if no path can."""
     if isinstance(config.loop.duration_s, str):

@@ -8,34 +8,42 @@ import io
 import json
 import logging
 import os
+import sys
 import uuid
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from functools import cache
+from importlib import import_module, metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._support.files import free_name, replace
 from .._support.nesting import parse_json
 from .._support.spreadsheets import as_text
 from .._support.system import rename
 from ..config import Config, ConfigSource, load_config
-from ..config.references import find_source, given_in_python, has_a_file
+from ..config.backends import backend_class, imports_of_installed
+from ..config.imports import Imports
+from ..config.references import find_source, given_in_python, has_a_file, is_reference
 from ..control.law import Law
-from ..errors import ConfigError, TweezerError
+from ..control.law_settings import changeable
+from ..errors import ConfigError, TweezerError, listed
 from ..loop.experiment import with_own
 from ..loop.law_table import LawTable
 from ..loop.plan import Plan
 from ..models.node import NodeModel
 from ..plant import OscillatorPlant
 from ..recording.folder import refuse_if_used
+from ..recording.row import refuse_clashes
 from . import grid
-from .point import SCALARS, Feedback, Row, runs_compiled, scalars, twin_of
+from .point import SCALARS, Feedback, Row, names_of_code, runs_compiled, scalars, twin_of
 from .rows import SweepRows
 from .workers import Pool, finished, pool
 
 FORMAT = 1
 _PLAN, _JOURNAL, _TABLE, _PLOT = "sweep.json", "points.jsonl", "results.csv", "sweep.png"
 _LATER = ("pattern", "heads", "drift")  # columns that the first release did not write
+_NUMERICS = ("numpy", "scipy", "numba")
 
 log = logging.getLogger("tweezer_hil")
 
@@ -128,12 +136,16 @@ class Sweep:
         base, self._folder, self._feedback = twin_of(config, overrides), folder, feedback
         self._points: list[tuple[Row, Config]] = []
         laws, self._columns = LawTable(), dict.fromkeys(SCALARS)
+        tried: set[str] = set()
         for point in grid.points(over, seeds):
             checked = load_config(base, point)
             if checked.loop.pacing != "simulated" or checked.mqtt:
                 raise ConfigError(f"{', '.join(point)}: a sweep runs on simulated time only, with no broker")
             runs_compiled(checked, feedback)
-            Plan(checked, laws)
+            settings, name = Plan(checked, laws).settings, checked.plant.backend
+            if name not in tried and (is_reference(name) or imports_of_installed(name)):
+                _refuse_clashing_extras(checked, settings)
+            tried.add(name)
             self._columns |= dict.fromkeys(output.column for output in checked.declared_outputs())
             first_seed, backend = getattr(checked.plant.settings, "seed", 0), checked.plant.table
             for seed in range(first_seed, first_seed + seeds):
@@ -152,14 +164,25 @@ class Sweep:
 
     def run(self, workers: Pool, label: str | None) -> list[Row]:
         self.save(_PLAN, json.dumps(self._plan, indent=1).encode())
-        this_call = uuid.uuid4().bytes
-        keys = [_key(point, config, this_call) for point, config in self._points]
+        fingerprints = {files: files.fingerprint() for files in {_Files.of(config) for _, config in self._points}}
+        if changed := {name for files in fingerprints for each in files.imports() for name in each.changed_in_memory()}:
+            log.warning(
+                f"this program has changed {listed(sorted(changed))}, but the sweep uses the value in the file. Edit "
+                "the file, or hand over the function or class itself in place of its file's name."
+            )
         done = self._journal()
+        keys = self._keys(fingerprints, done)
         todo = {key: config for key, (_, config) in zip(keys, self._points, strict=True) if key not in done}
         waiting = list(todo)
         try:
             with (self._folder / _JOURNAL).open("a", encoding="utf-8") as journal:
                 for results in finished(workers, scalars, list(todo.values()), self._feedback, label):
+                    for files in {_Files.of(todo[waiting[place]]) for place in results}:
+                        if files.fingerprint() != fingerprints[files]:
+                            raise TweezerError(
+                                "a file of your law, model, backend or calibration was edited during the sweep, whose "
+                                "rows would mix both versions. Run it again, and edit a copy while it runs."
+                            )
                     new = {waiting[place]: result for place, result in results.items()}
                     journal.write("".join("\n" + json.dumps({"key": key, "result": new[key]}) for key in new))
                     done |= new
@@ -176,6 +199,30 @@ class Sweep:
             self._set_aside_unless_within(table + as_at_first)
             self.save(_TABLE, table)
         return rows
+
+    def _keys(self, fingerprints: Mapping[_Files, str], done: Mapping[str, Row]) -> list[str]:
+        """Each point's. Nothing tells whether what was handed over in Python has changed, so its keys are new."""
+        package, this_call = _package_fingerprint(), uuid.uuid4().hex
+        ran_before = {key[: key.rfind("}") + 1] for key in map(str, done)}
+        keys, outdated, unversioned = [], 0, 0
+        for point, config in self._points:
+            files, start = _Files.of(config), _key(point)
+            code = this_call if files.given_in_python() else package + fingerprints[files]
+            key = start + hashlib.sha256(code.encode()).hexdigest()
+            if key not in done and not files.given_in_python():
+                if start in done and not fingerprints[files]:  # Earlier releases gave built-in code no hash.
+                    key, unversioned = start, unversioned + 1
+                else:
+                    outdated += start in ran_before
+            keys.append(key)
+        if outdated:
+            log.warning(f"{outdated:,} finished run(s) are run again, as your files or the software have changed.")
+        if unversioned:
+            log.warning(
+                f"{unversioned:,} run(s) in {self._folder} are from an earlier release, and are kept as it computed "
+                "them. To have this release compute them, choose a new folder."
+            )
+        return keys
 
     def _set_aside_unless_within(self, table: bytes) -> None:
         """The folder's table may be that of other points, or one that its user has edited."""
@@ -230,18 +277,67 @@ def _is_the_same(earlier: Any, tables: dict[str, Any]) -> bool:
         return False
 
 
-def _key(point: Row, config: Config, this_call: bytes) -> str:
-    """The point, and the text of the user's files: after an edit, their points are run again.
-
-    Nothing tells whether what was handed over in Python has changed, so those points are always run again.
-    """
-    laws = [config.control.law, *(change.law for change in config.schedule)]
-    names: list[tuple[str, Any]] = [("control.law", law) for law in laws]
-    names += [("ring.model", config.ring.model), ("plant.backend", config.plant.backend)]
-    texts = b"".join(find_source(key, name).text for key, name in names if has_a_file(name))
-    texts += this_call if any(given_in_python(name) for _, name in names) else b""
+def _key(point: Row) -> str:
+    """The start of a point's key in the journal. The rest is the hash of all that its result depends on."""
     numbers = {key: float(value) if type(value) is int and key != "seed" else value for key, value in point.items()}
-    return json.dumps(numbers, sort_keys=True) + (hashlib.sha256(texts).hexdigest() if texts else "")
+    return json.dumps(numbers, sort_keys=True)
+
+
+class _Files(NamedTuple):
+    """What a point depends on besides its config and this package."""
+
+    names: tuple[tuple[str, str], ...]  # of laws, model and backend, each with its key
+    calibration: str
+
+    @classmethod
+    def of(cls, config: Config) -> _Files:
+        return cls(tuple((key, str(name)) for key, name in names_of_code(config)), config.bench.calibration)
+
+    def given_in_python(self) -> bool:
+        return any(given_in_python(name) for _, name in self.names)
+
+    def imports(self) -> list[Imports]:
+        found = [find_source(key, name).imports for key, name in self.names if has_a_file(name)]
+        backend = dict(self.names)["plant.backend"]
+        if not is_reference(backend) and (of_the_backend := imports_of_installed(backend)):
+            found.append(of_the_backend)
+        return found
+
+    def fingerprint(self) -> str:
+        """It changes with the user's files and the versions of what they import. Without any it is empty."""
+        parts = [f"{each.sha256} {_versions_of(frozenset(each.libraries))}" for each in self.imports()]
+        if self.calibration:
+            with suppress(OSError):  # Such a point fails, and is run again once the file is there.
+                parts.append(hashlib.sha256(Path(self.calibration).read_bytes()).hexdigest())
+        return " ".join(parts)
+
+
+@cache
+def _versions_of(libraries: frozenset[str]) -> list[str]:
+    """Of those that `_package_fingerprint` leaves out."""
+    if not (others := libraries - sys.stdlib_module_names - {"tweezer_hil", *_NUMERICS}):
+        return []
+    distributions = metadata.packages_distributions()
+    return sorted(f"{name} {metadata.version(name)}" for each in others for name in distributions.get(each, ()))
+
+
+def _package_fingerprint() -> str:
+    """Its text counts too, since a clone that is updated or edited keeps its version."""
+    digest = hashlib.sha256(" ".join(map(metadata.version, ("tweezer-hil", *_NUMERICS))).encode())
+    for package in ("tweezer_hil", "tweezer_hil.sim_backends"):
+        for file in sorted(Path(str(import_module(package).__file__)).parent.rglob("*.py")):
+            digest.update(file.read_bytes())
+    return digest.hexdigest()
+
+
+def _refuse_clashing_extras(config: Config, settings: Mapping[str, Any]) -> None:
+    """A backend names its extras only once it is connected. Any other fault of that is its points' to report."""
+    try:
+        with backend_class(config.plant.backend)(config) as plant:
+            extras = list(plant.info.extras)
+    except Exception:
+        return
+    refuse_clashes(config, changeable(settings), extras)
 
 
 def _csv(rows: list[Row], columns: list[str]) -> bytes:

@@ -1,6 +1,7 @@
 """Shares simulated runs out, several at a time, among this machine's cores or on a Dask cluster."""
 
 import math
+import pickle
 import signal
 import sys
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -10,14 +11,17 @@ from itertools import islice
 from multiprocessing import resource_tracker
 from typing import Any, NamedTuple, TypeVar
 
+import cloudpickle
 import loky
 
 from .._support.lanes import WIDTH
 from .._support.progress import bar
 from ..config import Config
+from ..config.imports import Constants, constants_of, with_constants
+from ..config.references import Reference, given_in_python
 from ..errors import TweezerError
 from .compiled_run import MOST_NODES_ABREAST
-from .point import Feedback, runs_compiled
+from .point import Feedback, names_of_code, runs_compiled
 
 Result = TypeVar("Result")
 _MOST_IN_FLIGHT = 1000
@@ -88,6 +92,18 @@ def _batches(configs: Sequence[Config], feedback: Feedback, workers: int) -> Ite
     return (places[first : first + size] for places in kinds.values() for first in range(0, len(places), size))
 
 
+def _handed_over(configs: Sequence[Config]) -> list[object]:
+    """The functions and classes that were given in Python."""
+    names = [name for config in configs for _, name in names_of_code(config) if given_in_python(name)]
+    return list({id(name.target): name.target for name in names if isinstance(name, Reference)}.values())
+
+
+def _in_a_worker(job: Callable[..., list[Result]], constants: Constants, tables: bytes, feedback: str) -> list[Result]:
+    """The tables are unpickled only once the modules in which their classes are looked up are up to date."""
+    with with_constants(constants):
+        return job(pickle.loads(tables), feedback)
+
+
 def finished(
     workers: Pool, job: Callable[[list[dict[str, Any]], Feedback], list[Result]], configs: Sequence[Config],
     feedback: Feedback, label: str | None,
@@ -95,13 +111,13 @@ def finished(
     """The results of each batch by their places, as it finishes. With a `label`, a bar shows the time left."""
     waiting = _batches(configs, feedback, workers.workers)
     running: dict[Future[list[Result]], list[int]] = {}
-    done = 0
+    done, constants = 0, constants_of(_handed_over(configs))
     with bar(len(configs)) if label else nullcontext(lambda *_: None) as draw:
         try:
             while True:
                 for places in islice(waiting, _MOST_IN_FLIGHT - len(running)):
-                    tables = [configs[place].as_dict() for place in places]
-                    running[workers.executor.submit(job, tables, feedback)] = places
+                    tables = cloudpickle.dumps([configs[place].as_dict() for place in places])
+                    running[workers.executor.submit(_in_a_worker, job, constants, tables, feedback)] = places
                 draw(done, f"{label}: {done:,} of {len(configs):,} runs")
                 if not running:
                     return
