@@ -32,7 +32,7 @@ class _Listener:
         self._hearers: list[Callable[[int], None]] = []
         self._previous = -1
         if sys.platform != "win32":  # A forked child would pass its signals off as this process's.
-            os.register_at_fork(after_in_child=lambda: [self.remove(each) for each in list(self._hearers)])
+            os.register_at_fork(after_in_child=self._remove_all)
 
     def add(self, hearer: Callable[[int], None]) -> None:
         if not self._hearers:
@@ -52,6 +52,10 @@ class _Listener:
             with suppress(OSError, ValueError):  # Its owner may have closed it since.
                 signal.set_wakeup_fd(current)
             self._sender.close()
+
+    def _remove_all(self) -> None:
+        for hearer in list(self._hearers):
+            self.remove(hearer)
 
     def _listen(self, receiver: socket.socket) -> None:
         with receiver, suppress(OSError):
