@@ -172,7 +172,7 @@ def test_a_rename_waits_for_a_virus_scanner_but_not_for_ever(windows, monkeypatc
         return real(source, target)
 
     monkeypatch.setattr(Path, "replace", replace)
-    monkeypatch.setattr(system, "_RENAME_PATIENCE_S", 60 if held_for == 3 else 0.05)
+    monkeypatch.setattr(files, "HELD_S", 60 if held_for == 3 else 0.05)
     Path("file").write_text("old")
     try:
         files.replace(Path("file"), b"new")

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -18,6 +19,8 @@ from tweezer_hil._support import files
 from tweezer_hil.recording.events import EventFile
 from tweezer_hil.recording.folder import Ending
 from tweezer_hil.reports.results import write_report
+from tweezer_hil.studies.sweeps import Sweep
+from tweezer_hil.studies.workers import Pool
 from tweezer_hil.telemetry.mirror import Mirror
 
 WHOLE_FILE = 2**31 - 1  # bytes
@@ -102,6 +105,15 @@ def test_a_logger_waits_for_its_copy():
     assert (Path("copy/rows.bin").read_bytes(), th.Run("copy").ended) == (rows, "completed")
 
 
+def test_a_sweep_waits_for_its_journal():
+    keys = {"loop.duration_s": 0.1}
+    th.sweep("vdp12", {"control.ks": [0.5]}, "sweep", overrides=keys, workers=1)
+    plan = Sweep("vdp12", {"control.ks": [0.5, 1]}, Path("sweep"), 1, keys, "sampled")
+    with ThreadPoolExecutor(1) as threads, held_briefly("sweep/points.jsonl"):
+        assert len(plan.run(Pool(threads, 1), None)) == 2
+    assert len(Path("sweep/points.jsonl").read_text().strip().splitlines()) == 2
+
+
 def test_a_hold_that_lasts_is_not_blamed_on_a_full_disk(monkeypatch):
     monkeypatch.setattr(files, "HELD_S", 0.1, raising=False)
     experiment = th.Experiment("vdp12", "run", overrides=ENDLESS).start()
@@ -119,7 +131,12 @@ def test_only_a_full_disk_is_called_full(number, blamed):
 
 def test_results_print_into_a_windows_pipe_whatever_their_folder_is_called():
     run = th.run("vdp12", "опыт", overrides={"loop.duration_s": 0.2})
-    results = [th.analyze(run), th.analyze(th.export(run, "опыт.csv")), th.SweepRows([{"control.law": "опыт.py:law"}])]
+    results = [
+        run,
+        th.analyze(run),
+        th.analyze(th.export(run, "опыт.csv")),
+        th.SweepRows([{"control.law": "опыт.py:law"}]),
+    ]
     for result in results:
         with io.TextIOWrapper(io.BytesIO(), "cp1252") as pipe:
             print(result, [result], file=pipe, flush=True)

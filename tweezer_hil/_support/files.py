@@ -89,7 +89,7 @@ def write_new(file: Path, content: bytes) -> None:
 
 
 def write_through(file: Path, mode: str, content: bytes) -> None:
-    """Write from the file's start, and on to the disk. Raises OSError."""
+    """Write, and on to the disk. Raises OSError."""
 
     def write() -> None:
         with file.open(mode) as stream:

@@ -28,7 +28,7 @@ _WM_CLOSE, _WM_DESTROY, _WM_ENDSESSION, _ENDSESSION_LOGOFF = 0x10, 0x02, 0x16, 0
 _GWLP_WNDPROC = -4
 _ES_CONTINUOUS, _ES_SYSTEM_REQUIRED = 0x80000000, 0x01
 _FIRST_TO_BE_TOLD = 0x3FF  # the highest shutdown level that a program may take
-_RENAME_PATIENCE_S, _POLL_S = 3.0, 0.0005
+_POLL_S = 0.0005
 _KEEPERS = {
     "darwin": ["caffeinate", "-i", "-s"],
     "linux": ["systemd-inhibit", "--what=sleep", "--who=tweezer-hil", "--why=A run is driving a circuit"],
@@ -153,19 +153,6 @@ def kept_awake(warn: Callable[[str], None]) -> Iterator[None]:
         finally:
             if held:
                 held.communicate()
-
-
-def rename(source: Path, target: Path) -> Path:
-    """Move `source` to `target`, in place of any file there. Windows refuses while a virus scanner holds either."""
-    deadline, pause_s = time.monotonic() + _RENAME_PATIENCE_S, 0.01
-    while True:
-        try:
-            return source.replace(target)
-        except PermissionError:
-            if not WINDOWS or time.monotonic() > deadline:
-                raise
-        time.sleep(pause_s)
-        pause_s = min(2 * pause_s, 0.25)
 
 
 def readable(source: Any, patience_s: float) -> bool:

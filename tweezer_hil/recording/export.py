@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._support.arrays import Floats
+from .._support.files import patiently, why_unwritable
 from .._support.progress import when_slow
 from .._support.spreadsheets import as_text
 from ..errors import TweezerError
@@ -60,15 +61,16 @@ def export(run: RunSource, file: str | os.PathLike[str], *, progress: bool = Fal
         path.touch(exist_ok=False)
         try:
             with when_slow("exporting", run.ticks, progress) as advance:
-                write(run, path, _pieces(run, advance))
+                patiently(lambda: write(run, path, _pieces(run, advance)))
         except BaseException:
-            path.unlink()  # Half an export would pass for a short run.
+            patiently(path.unlink)  # Half an export would pass for a short run.
             raise
     except FileExistsError as error:
         raise TweezerError(f"{error.filename} already exists and is never overwritten. Choose another name.") from None
     except (OSError, RuntimeError, ValueError) as error:  # h5py cannot close a file; a name does not suit the format.
-        cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else error
-        raise TweezerError(f"cannot write {path}: {cause}. Choose another place.") from None
+        number = getattr(error, "errno", None)  # h5py's own words for it fill many lines.
+        cause = OSError(number, os.strerror(number)) if number else OSError(str(error))
+        raise TweezerError(f"cannot write {path}: {why_unwritable(cause, 'Choose another place.')}") from None
     return path
 
 

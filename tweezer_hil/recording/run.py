@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._support.arrays import Floats
+from .._support.files import patiently
 from .._support.nesting import parse_json
 from .._support.optional import optional
 from ..control.law_settings import changeable
@@ -75,7 +76,7 @@ class Run:
         self.folder = Path(folder).expanduser()
         self._rows = self.folder.absolute() / ROWS
         try:
-            self.meta: dict[str, Any] = parse_json((self.folder / META).read_bytes())
+            self.meta: dict[str, Any] = parse_json(patiently((self.folder / META).read_bytes))
             if self.meta["format"] > FORMAT:
                 raise TweezerError(
                     f"{folder} has format {self.meta['format']}, from a later release. Upgrade to open it."
@@ -127,7 +128,7 @@ class Run:
         self.dropped = max(0, int(last.get("total_rows", tick)) + 1 + due_since - self.ticks)
 
     def __repr__(self) -> str:
-        return f"<Run {str(self.folder)!r}: {self.ticks} ticks, {self.ended}>"
+        return f"<Run {str(self.folder)!a}: {self.ticks} ticks, {self.ended}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Run, (self._rows.parent,)
@@ -279,7 +280,8 @@ class Run:
 
     def _read(self, start: int, count: int) -> Floats:
         width = len(self.units)
-        return np.fromfile(self._rows, "<f8", count * width, offset=8 * width * start).reshape(count, width)
+        values = patiently(lambda: np.fromfile(self._rows, "<f8", count * width, offset=8 * width * start))
+        return values.reshape(count, width)
 
     def _count_rows(self) -> int:
         """Whole rows only. After a power cut a file can also end in zeros, and no real row has a target of 0."""

@@ -17,10 +17,9 @@ from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._support.files import free_name, replace
+from .._support.files import free_name, patiently, replace, why_unwritable, write_through
 from .._support.nesting import parse_json
 from .._support.spreadsheets import as_text
-from .._support.system import rename
 from ..config import Config, ConfigSource, load_config
 from ..config.backends import backend_class, imports_of_installed
 from ..config.imports import Imports
@@ -175,23 +174,20 @@ class Sweep:
         todo = {key: config for key, (_, config) in zip(keys, self._points, strict=True) if key not in done}
         waiting = list(todo)
         try:
-            with (self._folder / _JOURNAL).open("a", encoding="utf-8") as journal:
-                for results in finished(workers, scalars, list(todo.values()), self._feedback, label):
-                    for files in {_Files.of(todo[waiting[place]]) for place in results}:
-                        if files.fingerprint() != fingerprints[files]:
-                            raise TweezerError(
-                                "a file of your law, model, backend or calibration was edited during the sweep, whose "
-                                "rows would mix both versions. Run it again, and edit a copy while it runs."
-                            )
-                    new = {waiting[place]: result for place, result in results.items()}
-                    journal.write("".join("\n" + json.dumps({"key": key, "result": new[key]}) for key in new))
-                    done |= new
-                    journal.flush()
-                    os.fsync(journal.fileno())
+            for results in finished(workers, scalars, list(todo.values()), self._feedback, label):
+                for files in {_Files.of(todo[waiting[place]]) for place in results}:
+                    if files.fingerprint() != fingerprints[files]:
+                        raise TweezerError(
+                            "a file of your law, model, backend or calibration was edited during the sweep, whose "
+                            "rows would mix both versions. Run it again, and edit a copy while it runs."
+                        )
+                new = {waiting[place]: result for place, result in results.items()}
+                done |= new
+                # Each starts a line, so that one that is written twice or cut short harms no other.
+                lines = "".join("\n" + json.dumps({"key": key, "result": new[key]}) for key in new)
+                write_through(self._folder / _JOURNAL, "ab", lines.encode())
         except OSError as error:
-            raise TweezerError(
-                f"cannot write to {self._folder}: {error.strerror}. Free some space and run it again."
-            ) from None
+            raise TweezerError(f"cannot write to {self._folder}: {why_unwritable(error, 'Run it again.')}") from None
         finally:
             rows = [point | done[key] for key, (point, _) in zip(keys, self._points, strict=True) if key in done]
             columns = [*self._points[0][0], *self._columns]
@@ -230,10 +226,10 @@ class Sweep:
         try:
             lines = earlier.read_bytes().splitlines()
             if len(lines) > 1 and not set(lines) <= set(table.splitlines()):
-                kept = rename(earlier, free_name(earlier.with_stem("earlier")))
+                kept = patiently(lambda: earlier.replace(free_name(earlier.with_stem("earlier"))))
                 log.warning(f"{earlier} held other points or was edited, so it is kept as {kept.name}.")
                 if not kept.with_suffix(".png").exists():
-                    rename(self._folder / _PLOT, kept.with_suffix(".png"))
+                    patiently(lambda: (self._folder / _PLOT).replace(kept.with_suffix(".png")))
         except FileNotFoundError:
             pass
         except OSError as error:
