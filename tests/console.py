@@ -1,7 +1,4 @@
-"""Ending a process as a user or the system does: by signals, or on Windows by its console's events.
-
-Run as a script, it presses Ctrl-C in another process's console, which takes leaving one's own.
-"""
+"""Ending a process as a user or the system does: by signals, or on Windows by its console's events."""
 
 import ctypes
 import signal
@@ -17,7 +14,16 @@ TERMINATE = signal.SIGBREAK if WINDOWS else signal.SIGTERM
 ENDING = ["SIGINT", "SIGBREAK"] if WINDOWS else ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGTSTP"]
 OWN_CONSOLE = {"creationflags": subprocess.CREATE_NO_WINDOW} if WINDOWS else {}
 
-CTRL_C, CTRL_BREAK, CTRL_CLOSE = 0, 1, 2
+# In a process of its own, since it has to leave its console for the other's.
+PRESS_CTRL_C = """
+import ctypes, sys
+kernel32 = ctypes.WinDLL("kernel32")
+kernel32.FreeConsole()
+assert kernel32.AttachConsole(int(sys.argv[1])), ctypes.WinError()
+kernel32.SetConsoleCtrlHandler(None, True)
+assert kernel32.GenerateConsoleCtrlEvent(0, 0), ctypes.WinError()
+"""
+CTRL_BREAK, CTRL_CLOSE = 1, 2
 WM_QUERYENDSESSION, WM_ENDSESSION = 0x11, 0x16
 PROCESS_ALL_ACCESS, CLOSING_MS = 0x1FFFFF, 5000
 
@@ -63,7 +69,8 @@ def send(process, number):
     if not WINDOWS:
         process.send_signal(number)
     elif number == signal.SIGINT:
-        subprocess.run([sys.executable, "-I", __file__, str(process.pid)], check=True, capture_output=True)
+        presser = [sys.executable, "-I", "-S", "-c", PRESS_CTRL_C, str(process.pid)]
+        subprocess.run(presser, check=True, capture_output=True)
     else:
         for member in reversed(running(process, "python")):
             _deliver(member, CTRL_BREAK, 0)
@@ -107,10 +114,3 @@ def _deliver(process, event, patience_ms):
             kernel32.WaitForSingleObject(c_void_p(thread), patience_ms)
             kernel32.CloseHandle(c_void_p(thread))
         kernel32.CloseHandle(c_void_p(handle))
-
-
-if __name__ == "__main__":
-    kernel32.FreeConsole()
-    assert kernel32.AttachConsole(int(sys.argv[1])), ctypes.WinError()
-    kernel32.SetConsoleCtrlHandler(None, True)
-    assert kernel32.GenerateConsoleCtrlEvent(CTRL_C, 0), ctypes.WinError()

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import SAMPLES, analysis_of, posix_only, sets, tweezer
+from console import send
+from helpers import SAMPLES, analysis_of, sets, tweezer
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -77,7 +78,6 @@ def test_a_poor_fit_gives_neither_trims_nor_a_file(keys, says):
     assert (found["turns"], found["file"], Path("c.toml").exists()) == ([], None, False)
 
 
-@posix_only
 def test_repeating_shows_the_errors_shrink(spawn):
     ring = th.init("serial12", "ring.toml")
     ring.write_text(ring.read_text().replace("detuning = 0.001", "detuning = 0.01\ntrims = 0"))
@@ -86,7 +86,7 @@ def test_repeating_shows_the_errors_shrink(spawn):
     Path("turned.toml").write_text(ring.read_text().replace("trims = 0", trims))
     Path("turned.toml").replace(ring)
     spreads = next(line for line in process.stdout if "good enough" in line).split(";")[0].split()[1::2]
-    process.send_signal(signal.SIGINT)
+    send(process, signal.SIGINT)
     assert process.wait(30) == 130, process.stderr.read()
     assert float(spreads[0][:-1]) > 5 * float(spreads[-1][:-1])
     assert np.std(tomllib.loads(Path("c.toml").read_text())["detuning"]) < 0.001

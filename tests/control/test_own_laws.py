@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tomli_w
-from helpers import ENDLESS, is_gone, posix_only, sets, tweezer, wait_until
+from console import interpreter, writer_of
+from helpers import ENDLESS, is_gone, sets, tweezer, wait_until
 from pydantic import Field
 
 import tweezer_hil as th
@@ -198,7 +199,6 @@ def test_a_third_output_reaches_a_boards_converter(emulate):
         th.run("serial12", overrides=rig | HEATER | {"plant.serial.port": board.address})
 
 
-@posix_only
 def test_a_plant_that_a_script_defines_is_parked_after_a_kill(spawn):
     Path("script.py").write_text(f"""
 import numpy as np, tweezer_hil as th
@@ -212,7 +212,7 @@ th.run("vdp12", "run", plant=Held, law=lambda view: (1, 1, 1), overrides={ENDLES
 """)
     loop = spawn("script.py")
     wait_until(lambda: Path("held").exists() and "1.0 1.0 1.0" in Path("held").read_text())
-    (writer,) = loop.children()
-    loop.kill()
+    writer = writer_of(loop)
+    interpreter(loop).kill()
     wait_until(lambda: is_gone(writer))
     assert (Path("held").read_text().splitlines()[-1], th.Run("run").parked) == ("0.0 0.0 0.5", True)

@@ -215,7 +215,9 @@ if WINDOWS:  # Elsewhere these are SIGHUP and SIGTERM.
         end(process)
         process.wait(60)
         assert outputs()[-2:] == (["hanging", PARKED[0]] if fault else PARKED)
-        assert (th.Run("run").ended, th.Run("run").parked) == ("fault" if fault else "stopped", True)
+        assert (th.Run("run").ended, th.Run("run").parked) == ("fault" if fault else "stopped", True), th.Run(
+            "run"
+        ).reason
 
 
 @posix_only

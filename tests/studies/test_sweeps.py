@@ -9,7 +9,8 @@ from pathlib import Path
 
 import psutil
 import pytest
-from helpers import SAMPLES, is_gone, posix_only, tweezer, wait_until
+from console import WINDOWS, running, send
+from helpers import SAMPLES, is_gone, tweezer, wait_until
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -43,12 +44,11 @@ def test_the_table(reference):
     assert reference[18]["delta_omega"] != reference[19]["delta_omega"]
 
 
-@posix_only
 def test_interrupted_it_resumes_and_gives_the_same_table_on_two_workers(spawn, reference):
     first = spawn("-m", "tweezer_hil", *SWEEP, "--out", "out", "--workers", "2")
     wait_until(lambda: len(journal("out")) >= 2)
-    workers = first.children()
-    first.send_signal(signal.SIGINT)
+    workers = first.children(recursive=True)
+    send(first, signal.SIGINT)
     assert "Traceback" not in first.communicate(timeout=60)[1]
     wait_until(lambda: all(map(is_gone, workers)), 20)
     kept = journal("out")
@@ -114,16 +114,15 @@ def test_a_table_with_other_rows_or_with_edits_is_kept():
     assert Path("out/earlier.png").exists()
 
 
-@posix_only
 def test_ctrl_c_as_the_workers_start_is_quiet(spawn):
     sweep = spawn("-m", "tweezer_hil", *SWEEP, "--out", "out", start_new_session=True)
 
     def is_importing(child):
         with suppress(psutil.Error):
-            return "popen_loky" in " ".join(child.cmdline()) and child.cpu_times().user > 0.05
+            return child.cpu_times().user > 0.05
 
-    wait_until(lambda: any(map(is_importing, sweep.children())))
-    os.killpg(sweep.pid, signal.SIGINT)
+    wait_until(lambda: any(map(is_importing, running(sweep, "popen_loky"))))
+    send(sweep, signal.SIGINT) if WINDOWS else os.killpg(sweep.pid, signal.SIGINT)
     assert "Traceback" not in sweep.communicate(timeout=60)[1]
     assert sweep.returncode == 130
 

@@ -16,6 +16,7 @@ import loky
 
 from .._support.lanes import WIDTH
 from .._support.progress import bar
+from .._support.system import windows_library
 from ..config import Config
 from ..config.imports import Constants, constants_of, with_constants
 from ..config.references import Reference, given_in_python
@@ -53,7 +54,14 @@ def pool(workers: int | None, cluster: str | None) -> Iterator[Pool]:
 
 def _start_deaf(executor: Executor) -> None:
     """Workers inherit the blocked Ctrl-C, which would otherwise break into their imports."""
-    if sys.platform != "win32":
+    if sys.platform == "win32":
+        set_handler = windows_library("kernel32").SetConsoleCtrlHandler
+        set_handler(None, True)
+        try:
+            executor.submit(int)
+        finally:
+            set_handler(None, False)
+    else:
         resource_tracker.ensure_running()  # Starting it would unblock the signal.
         before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
         try:

@@ -9,6 +9,7 @@ import grpc
 import nidaqmx
 import numpy as np
 import pytest
+from console import interpreter, writer_of
 from helpers import sets, tweezer, wait_until
 from hypothesis import given
 from hypothesis import strategies as st
@@ -146,7 +147,7 @@ def killed(spawn, virtual, everything):
     endless = virtual.overrides | {"loop.duration_s": "until_stopped"}
     loop = spawn("-m", "tweezer_hil", "run", "nidaq12", "--out", "run", *sets(endless))
     wait_until(lambda: Path("run/run.json").exists() and th.Run("run").ticks > 20)
-    for process in [*loop.children() * everything, loop]:
+    for process in [writer_of(loop)] * everything + [interpreter(loop)]:
         process.kill()
     loop.wait()
 
