@@ -11,9 +11,9 @@ import psutil
 from numpy_law import moving_states
 
 from tweezer_hil import OscillatorPlant, PlantInfo, Sample
-from tweezer_hil.control.host_controller import controller_for
-from tweezer_hil.frontend.learnt import learnt_for
-from tweezer_hil.loop.priority import favoured
+from tweezer_hil.coupling.host.calibration import learnt_for
+from tweezer_hil.coupling.host.drives import controller_for
+from tweezer_hil.loop.pacing import favoured
 from tweezer_hil.loop.ticker import Inbox, Ticker
 from tweezer_hil.recording import folder as run_folder
 from tweezer_hil.recording.recorder import Recorder

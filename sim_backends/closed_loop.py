@@ -8,19 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tweezer_hil._support.arrays import Floats
-from tweezer_hil._support.bundles import Bundle, unpacker
-from tweezer_hil._support.compiled import kernel
-from tweezer_hil._support.fields import field_names
-from tweezer_hil._support.lanes import WIDTH
-from tweezer_hil._support.records import viewer
+from tweezer_hil._support.records import field_names
+from tweezer_hil.compiler.kernels import kernel
+from tweezer_hil.compiler.lanes import WIDTH
+from tweezer_hil.compiler.layouts import Bundle, unpacker, viewer
 from tweezer_hil.control import laws
-from tweezer_hil.control.coupler import couple, coupler_in
-from tweezer_hil.control.host_controller import HostController
+from tweezer_hil.control.interlocks import inspect
 from tweezer_hil.control.registers import CHANNEL, REGISTERS
-from tweezer_hil.control.tracker import follow, tracker_in
+from tweezer_hil.coupling.host.drives import HostController, couple, coupler_in
+from tweezer_hil.coupling.host.tracking import follow, tracker_in
 from tweezer_hil.errors import PlantError
 from tweezer_hil.frontend.observer import Observer, fill_in_y
-from tweezer_hil.loop.interlocks import inspect
 from tweezer_hil.studies.compiled_run import MOST_NODES_ABREAST, CompiledRun
 
 from .feedback import take_up_law

@@ -8,13 +8,12 @@ import math
 import numpy as np
 
 from tweezer_hil._support.arrays import Floats
-from tweezer_hil._support.bundles import Bundle, unpacker
-from tweezer_hil._support.compiled import kernel
-from tweezer_hil._support.cubic import cubic_weights
-from tweezer_hil._support.fields import field_names
-from tweezer_hil._support.records import viewer
+from tweezer_hil._support.records import field_names
+from tweezer_hil.compiler.kernels import kernel
+from tweezer_hil.compiler.layouts import Bundle, unpacker, viewer
 from tweezer_hil.config import Config
 from tweezer_hil.config.outputs import GAINS
+from tweezer_hil.control.phases import cubic_weights
 
 from .integrator import Integrator, clock_in, rings_in, try_step
 from .ring_motion import DRIVE, SPEED, RingMotion

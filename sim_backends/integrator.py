@@ -11,10 +11,9 @@ import numpy as np
 from scipy.integrate import DOP853
 
 from tweezer_hil._support.arrays import Floats
-from tweezer_hil._support.bundles import Bundle, unpacker
-from tweezer_hil._support.compiled import kernel
-from tweezer_hil._support.fields import field_names
-from tweezer_hil._support.lanes import (
+from tweezer_hil._support.records import field_names
+from tweezer_hil.compiler.kernels import kernel
+from tweezer_hil.compiler.lanes import (
     WIDTH,
     Lanes,
     aligned,
@@ -29,13 +28,12 @@ from tweezer_hil._support.lanes import (
     total,
     where,
 )
-from tweezer_hil._support.records import viewer
-from tweezer_hil._support.vector_code import room_for_scalars, run_program
+from tweezer_hil.compiler.layouts import Bundle, unpacker, viewer
+from tweezer_hil.compiler.programs import room_for_scalars, run_program
 from tweezer_hil.errors import Diverged
 
 from .feedback import feed_back, room_for_feedback
-from .neighbours import row_of_sums, running_sums, running_sums_abreast
-from .ring_motion import RingMotion
+from .ring_motion import RingMotion, row_of_sums, running_sums, running_sums_abreast
 
 TOLERANCE = 1e-7  # of one step: absolute, and relative to the value
 STAGES = 12

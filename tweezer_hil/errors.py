@@ -2,9 +2,12 @@
 
 import inspect
 import re
+import sys
 import traceback
 from collections.abc import Iterable
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 
 class TweezerError(Exception):
@@ -144,3 +147,12 @@ def line_in(error: BaseException, code: object) -> str:
     file = code if isinstance(code, str) else getattr(getattr(function, "__code__", None), "co_filename", None)
     lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
     return f" in line {lines[-1]}" if lines else ""
+
+
+def optional(package: str) -> Any:
+    try:
+        return import_module(package)
+    except ImportError:
+        raise TweezerError(
+            f'this needs {package}. Install it with: "{sys.executable}" -m pip install {package}'
+        ) from None

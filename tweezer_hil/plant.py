@@ -13,7 +13,7 @@ import numpy as np
 from ._support.arrays import Floats
 from .config import Config, Settings
 from .errors import PlantError, explain
-from .frontend.conditioning import Conditioner, OneChannel, conditioner_for
+from .frontend.calibration import Conditioner, OneChannel, conditioner_for
 
 
 @dataclass(slots=True)

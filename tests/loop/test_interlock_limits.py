@@ -5,8 +5,8 @@ import pytest
 
 import tweezer_hil as th
 from tweezer_hil.control.controller import Controller
-from tweezer_hil.loop.interlocks import Interlocks, Tripped, inspect
-from tweezer_hil.loop.slots import Slots
+from tweezer_hil.control.interlocks import Interlocks, Tripped, inspect
+from tweezer_hil.loop.pacing import Slots
 
 pytestmark = pytest.mark.fast
 CONFIG, WINDOW = th.load_config("vdp12"), 201

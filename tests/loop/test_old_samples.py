@@ -11,9 +11,8 @@ from console import TERMINATE, interpreter, send
 from helpers import LOGGED, outputs, sets, tweezer, wait_until
 
 import tweezer_hil as th
-from tweezer_hil.loop.interlocks import Tripped
-from tweezer_hil.loop.pacing import Lag
-from tweezer_hil.loop.slots import Slots
+from tweezer_hil.control.interlocks import Tripped
+from tweezer_hil.loop.pacing import Lag, Slots
 
 QUEUED = {"plant.backend": "queued", "loop.pacing": "device", "loop.rate_hz": 100, "ring.f0_hz": 7}
 QUEUED |= {"safety.max_missed": 10**6}

@@ -14,9 +14,9 @@ from scipy.integrate import solve_ivp
 from tweezer_hil.sim_backends.plant import SimulatedPlant
 
 import tweezer_hil as th
-from tweezer_hil._support.lanes import aligned
-from tweezer_hil._support.terms import load, math_for_terms, traced
-from tweezer_hil._support.vector_code import Program
+from tweezer_hil.compiler.lanes import aligned
+from tweezer_hil.compiler.programs import Program
+from tweezer_hil.compiler.tracing import math_for_terms, per_node, traced
 
 SHORT = {"loop.duration_s": 0.3}
 
@@ -42,7 +42,7 @@ def awkward(x, y):
 @pytest.fixture(scope="module")
 def compiled():
     with math_for_terms([globals()]):
-        return Program(traced(lambda: awkward(load(0, 0), load(0, 11))), 11)
+        return Program(traced(lambda: awkward(per_node(0, 0), per_node(0, 11))), 11)
 
 
 @pytest.mark.fast

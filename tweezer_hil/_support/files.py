@@ -4,6 +4,7 @@ import codecs
 import errno
 import itertools
 import os
+import re
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -109,3 +110,8 @@ def replace(file: Path, content: bytes) -> None:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def as_text(cell: str) -> str:
+    """With an apostrophe wherever a formula could begin, whichever separator the spreadsheet assumes."""
+    return re.sub(r"""(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+@-])""", "'", cell)

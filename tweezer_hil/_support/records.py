@@ -1,36 +1,25 @@
-"""Named fields at the start of a flat array, in Python and in kernels alike.
+"""Named floats laid over a flat array or shared memory. A class that only declares floats says which."""
 
-Handing a kernel a record or a class costs several microseconds a call. A flat array costs a tenth of that.
-"""
-
-from collections.abc import Callable
-from typing import Any, TypeVar
-
-import numba
-import numpy as np
-from numba.extending import intrinsic, overload
-
-from .arrays import Floats
-from .fields import field_names, overlay
+import ctypes
+import inspect
+from functools import cache
+from typing import Any, TypeVar, cast
 
 Fields = TypeVar("Fields")
 
 
-def viewer(fields: type[Fields]) -> Callable[[Floats], Fields]:
-    """A function that shows an array's first entries as the floats that `fields` declares. It checks no length."""
-    record = numba.from_dtype(np.dtype([(name, "f8") for name in field_names(fields)], align=True))
+def field_names(fields: type) -> list[str]:
+    """In their order in the array; those of its bases come first."""
+    return [name for kind in reversed(fields.__mro__) for name in inspect.get_annotations(kind)]
 
-    def typed(_: Any, array: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            start = context.make_array(array)(context, builder, values[0]).data
-            return builder.bitcast(start, context.get_value_type(record))
 
-        return (record(array), build) if array.layout == "C" else None
+def overlay(fields: type[Fields], memory: Any) -> Fields:
+    """The first entries of `memory`, by name."""
+    seen: Fields = _structure(cast(type, fields)).from_buffer(memory)
+    return seen
 
-    def view(array: Floats) -> Fields:
-        return overlay(fields, array)
 
-    compiled = intrinsic(typed)
-    # Not inline="always": numba then removes stores that it takes for dead, as into the arrays of a named tuple.
-    overload(view, jit_options={"forceinline": True, "_nrt": False})(lambda array: lambda array: compiled(array))
-    return view
+@cache
+def _structure(fields: type) -> Any:
+    members = [(name, ctypes.c_double) for name in field_names(fields)]
+    return type(fields.__name__, (ctypes.Structure,), {"_fields_": members, "__slots__": ()})

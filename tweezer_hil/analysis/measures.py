@@ -10,8 +10,7 @@ from .._support.arrays import Floats
 from .._support.progress import when_slow
 from ..errors import TweezerError
 from ..recording.run import Run, RunSource, as_run
-from ..recording.sense import Sense, contradicts
-from ..recording.totals import Adder
+from ..recording.totals import Adder, Sense, contradicts
 from .conclusion import conclude
 from .digest import Digest, usable_rows
 from .domain import mean_position, positions

@@ -7,8 +7,8 @@ from contextlib import suppress
 from typing import Any
 
 from ..config import Config, ConfigSource, load_config
+from ..control.interlocks import Clipped
 from ..errors import ConfigError, TweezerError
-from ..loop.interlocks import Clipped
 from . import findings, host_rig, probe, signals, wiring
 from .findings import Finding
 from .fit import PoorFit, fit

@@ -10,14 +10,13 @@ import numpy as np
 
 from .._support.arrays import Floats
 from ..config import Config, load_config
-from ..control.drive_watch import LITTLE_HEADROOM
+from ..coupling.host.calibration import Learnt
+from ..coupling.host.drive_watch import LITTLE_HEADROOM
+from ..coupling.host.learning import learn
+from ..coupling.host.listening import ADVISED_TICKS_A_PERIOD, Heard, listen, more_ticks
+from ..coupling.host.probing import Holder, Lesson, Ticks
+from ..coupling.host.wiring import periods_for, stray_pulls
 from ..errors import NotLearnt, PlantError, RunFault, TweezerError, named_nodes
-from ..frontend.learnt import Learnt
-from ..learning.holding import Holder, Ticks
-from ..learning.lesson import learn
-from ..learning.listening import ADVISED_TICKS_A_PERIOD, Heard, listen, more_ticks
-from ..learning.prober import Lesson
-from ..learning.stray import periods_for, stray_pulls
 from ..loop.experiment import Experiment
 from ..recording.run import Run
 from . import findings, probe

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._support.arrays import Floats
 from ..config import Config, load_config
-from ..frontend.learnt import DRIVE_TERMS, WAVE_TERMS, Learnt, ring_of
+from ..coupling.host.calibration import DRIVE_TERMS, WAVE_TERMS, Learnt, ring_of
 from ..models.node import NodeModel
 
 _JUDGED = 650  # coupling times

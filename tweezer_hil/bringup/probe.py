@@ -17,13 +17,13 @@ from ..config import Config, load_config
 from ..config.backends import is_simulated
 from ..config.outputs import GAINS
 from ..config.sections import MOST_TICKS
+from ..control.interlocks import Clipped
 from ..control.law import Law
+from ..coupling.host.calibration import Learnt
+from ..coupling.host.probing import Holder, Ticks
 from ..errors import ConfigError, PlantError, RunFault, TweezerError
-from ..frontend.learnt import Learnt
 from ..frontend.observer import Observer
-from ..learning.holding import Holder, Ticks
 from ..loop.experiment import Experiment, run
-from ..loop.interlocks import Clipped
 from ..models.paper import PaperModel
 from ..plant import PlantInfo
 from ..recording.folder import LEARNING

@@ -6,12 +6,12 @@ from functools import lru_cache
 import numpy as np
 
 from .._support.arrays import Floats
-from .._support.compiled import kernel
-from .._support.cubic import cubic_weights
-from .._support.lanes import aligned
-from .._support.terms import Term, hoisted, load, scalar
-from .._support.vector_code import Program, run_program
+from ..compiler.kernels import kernel
+from ..compiler.lanes import aligned
+from ..compiler.programs import Program, run_program
+from ..compiler.tracing import Term, hoisted, per_node, scalar
 from ..config.ring import Ring
+from ..control.phases import cubic_weights
 from ..models.equations import Equations, Side
 
 # A node's numbers, which the fit treats as one vector. Those of the coupling come in pairs, minus then plus; the last
@@ -25,19 +25,19 @@ _STATE, _MEANS, _NUMBERS = range(3)  # the programs' arrays
 @lru_cache(maxsize=8)
 def _programs(equations: Equations, count: int, strength: float, turning: float) -> tuple[Program, int, Program]:
     """One for the values that stay the same through a stretch, their number, and one for the rates."""
-    number = [load(_NUMBERS, row * count) for row in range(START)]
-    state, neutral = [load(_STATE, axis * count) for axis in range(2)], equations.gain.neutral
+    number = [per_node(_NUMBERS, row * count) for row in range(START)]
+    state, neutral = [per_node(_STATE, axis * count) for axis in range(2)], equations.gain.neutral
     node = equations.node({"epsilon": Term("exp", number[LOG_EPSILON]), "threshold": number[THRESHOLD]}, turning)
     sides = [
         Side(
-            [load(_MEANS, (2 * side + axis) * count) - state[axis] for axis in range(2)],
+            [per_node(_MEANS, (2 * side + axis) * count) - state[axis] for axis in range(2)],
             neutral + number[GAIN_SCALE + side] * (scalar(side) - neutral) + number[GAIN_OFFSET + side],
             strength * number[COUPLING + side],
         )
         for side in range(2)
     ]
     rates = equations.coupled(node, state, number[SPEED], sides)
-    rates, steady = hoisted(rates, _NUMBERS, lambda row: load(_NUMBERS, row * count))
+    rates, steady = hoisted(rates, _NUMBERS, lambda row: per_node(_NUMBERS, row * count))
     return Program(steady, count), len(steady), Program(rates, count)
 
 

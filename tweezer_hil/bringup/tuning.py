@@ -20,9 +20,9 @@ from .._support.arrays import Floats
 from .._support.files import free_name, refuse_if_taken, write_new
 from ..config import Config, ConfigSource, load_config
 from ..config.backends import is_simulated
+from ..coupling.host.calibration import Learnt, learnt_for
 from ..errors import ConfigError, PlantError
 from ..frontend.calibration import Calibration, calibration_for
-from ..frontend.learnt import Learnt, learnt_for
 from ..studies.point import scalars
 from ..studies.workers import Pool, finished, pool
 from . import calibrating, host_rig, learnt_twin, probe

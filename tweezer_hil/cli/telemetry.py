@@ -48,7 +48,7 @@ def publish(
     """Send a finished run to the loggers."""
     from ..config.check import check_table
     from ..config.sections import Mqtt
-    from ..recording.trust import why_distrusted
+    from ..recording.run import why_distrusted
     from ..telemetry import remote
 
     recording = api.Run(run)

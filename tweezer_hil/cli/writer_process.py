@@ -15,7 +15,7 @@ def _telemetry(*arguments: Any, **options: Any) -> None:
 
 
 def _park(*arguments: Any, **options: Any) -> None:
-    from ..loop.orphan import park_orphan
+    from ..loop.recovery import park_orphan
 
     park_orphan(*arguments, **options)
 

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-from .._support.terms import is_installed, reach_of
+from ..compiler.tracing import is_installed, reach_of
 
 Texts = dict[Path, bytes]
 Constants = dict[str, dict[tuple[str, str], bytes]]  # pickled: by module, then by class (or "") and name

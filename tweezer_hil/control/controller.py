@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support.arrays import Floats
-from .._support.fields import field_names, overlay
-from .._support.lanes import aligned
+from .._support.records import field_names, overlay
+from ..compiler.lanes import aligned
 from ..config import Config
 from ..config.outputs import GAINS
 from ..config.ring import Ring
+from ..coupling.host.calibration import Learnt, ring_of
 from ..errors import ConfigError, TweezerError, explain, line_in
-from ..frontend.learnt import Learnt, ring_of
 from ..models.equations import RESCUE_PUSH
 from ..plant import PlantInfo
 from . import laws

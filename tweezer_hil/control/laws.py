@@ -3,8 +3,8 @@
 import math
 
 from .._support.arrays import Floats
-from .._support.compiled import kernel
-from .._support.records import viewer
+from ..compiler.kernels import kernel
+from ..compiler.layouts import viewer
 from .phases import deskew, half_orders, to_unit_circle
 from .registers import CHANNEL, REGISTERS, BuiltIn, Channel, Mode, Registers
 

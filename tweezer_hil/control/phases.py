@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._support.arrays import Floats
-from .._support.compiled import kernel
-from .._support.lanes import WIDTH, if_between, load, root, store
+from ..compiler.kernels import kernel
+from ..compiler.lanes import WIDTH, if_between, load, root, store
 from ..models.cycle import LimitCycle
 
 _DIRECTIONS = 256  # entries of a de-skewing table, evenly spaced around the diamond |x| + |y| = 1
@@ -76,3 +76,12 @@ def half_orders(phasors: Floats, weights: Floats) -> tuple[float, float, float, 
         re2 += weights[1, k] * phasors[0, k]
         im2 += weights[1, k] * phasors[1, k]
     return re1, im1, re2, im2
+
+
+@kernel()
+def cubic_weights(s: float) -> tuple[float, float, float, float]:
+    """Of the values at 0, 1, 2 and 3, for the cubic through them at `s`."""
+    return (
+        -(s - 1) * (s - 2) * (s - 3) / 6, s * (s - 2) * (s - 3) / 2,
+        -s * (s - 1) * (s - 3) / 2, s * (s - 1) * (s - 2) / 6,
+    )  # fmt: skip

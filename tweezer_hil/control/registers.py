@@ -6,7 +6,7 @@ each node's drive and trim.
 
 from enum import IntEnum
 
-from .._support.fields import field_names
+from .._support.records import field_names
 
 MOST_CHANGEABLE = 32
 

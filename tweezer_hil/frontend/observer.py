@@ -6,13 +6,12 @@ from functools import lru_cache
 import numpy as np
 
 from .._support.arrays import Floats
-from .._support.bundles import Bundle, unpacker
-from .._support.compiled import kernel
-from .._support.fields import field_names
-from .._support.lanes import aligned
-from .._support.records import viewer
-from .._support.terms import load
-from .._support.vector_code import Program, run_program
+from .._support.records import field_names
+from ..compiler.kernels import kernel
+from ..compiler.lanes import aligned
+from ..compiler.layouts import Bundle, unpacker, viewer
+from ..compiler.programs import Program, run_program
+from ..compiler.tracing import per_node
 from ..config.ring import Ring
 from ..models.equations import Equations
 
@@ -94,8 +93,8 @@ def fill_in_y(state: Floats, time_s: float, context: int) -> None:
 
 @lru_cache(maxsize=16)
 def _motion(equations: Equations, count: int) -> Program:
-    node = equations.node({name: load(1, row * count) for row, name in enumerate(equations.defaults)})
-    return Program(equations.motion(node, [load(0, 0), load(0, count)]), count)
+    node = equations.node({name: per_node(1, row * count) for row, name in enumerate(equations.defaults)})
+    return Program(equations.motion(node, [per_node(0, 0), per_node(0, count)]), count)
 
 
 class Observer:

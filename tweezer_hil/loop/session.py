@@ -2,11 +2,12 @@
 
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from queue import SimpleQueue
+from typing import Any, Literal
 
 from .._support.files import write_new
 from ..config import Config
@@ -14,31 +15,106 @@ from ..config.backends import backend_class
 from ..config.references import is_reference
 from ..config.sections import BUILT_IN_LAWS, Change
 from ..control.controller import Command, Controller
-from ..control.host_controller import controller_for
+from ..control.interlocks import Tripped
 from ..control.law import Law
 from ..control.law_settings import changeable
-from ..errors import ConfigError, PlantError, RunFault, TweezerError, explain, line_in, named_nodes
+from ..coupling.host.calibration import Learnt, learnt_for
+from ..coupling.host.drives import controller_for
+from ..coupling.host.learning import learn
+from ..coupling.host.probing import SETTINGS, Finished, Lesson, Prober
+from ..errors import ConfigError, NotLearnt, PlantError, RunFault, TweezerError, explain, line_in, named_nodes
 from ..frontend.calibration import calibration_for
-from ..frontend.learnt import Learnt, learnt_for
-from ..learning.lesson import learn
-from ..learning.prober import SETTINGS, Finished, Lesson, Prober
 from ..plant import OscillatorPlant
 from ..recording import folder as run_folder
 from ..recording.events import EventFile
 from ..recording.folder import Ending
-from ..recording.row import refuse_clashes
-from .notices import Notices
+from ..recording.recorder import Recorder, tell_of_room
+from ..recording.row import SETTING, refuse_clashes
+from .pacing import favoured
 from .plan import Plan
-from .priority import favoured
-from .rejoining import Rejoiner
+from .recovery import Rejoiner, parking_job
 from .signals import Abort
-from .take import Take
 from .ticker import Inbox, Ticker
+
+MOST_WARNINGS = 1000
+_LONGEST_TEXT = 4000
+
+log = logging.getLogger("tweezer_hil")
+
+
+class Notices:
+    """Until `record_with` is called there is no loop to hold up, so each is said at once."""
+
+    def __init__(self) -> None:
+        self._waiting: SimpleQueue[tuple[int, str, bool] | None] = SimpleQueue()
+        self._thread: threading.Thread | None = None
+        self._tick: Callable[[], int] = lambda: 0
+        self._count = 0
+
+    def warn(self, text: str) -> None:
+        self._count += 1
+        if self._count > MOST_WARNINGS + 1:
+            return
+        if self._count > MOST_WARNINGS:
+            text = f"there have been {MOST_WARNINGS:,} warnings, and further ones are left out."
+        if said := self._thread is None:
+            log.warning(text)
+        self._waiting.put((self._tick(), text, said))
+
+    def record_with(self, record: Callable[[int, str], None], tick: Callable[[], int]) -> None:
+        def deliver() -> None:
+            while notice := self._waiting.get():
+                at_tick, text, said = notice
+                record(at_tick, text[:_LONGEST_TEXT])
+                if not said:
+                    log.warning(text)
+
+        self._tick, self._thread = tick, threading.Thread(target=deliver, name="tweezer warnings", daemon=True)
+        self._thread.start()
+
+    def finish(self) -> None:
+        self._waiting.put(None)
+        if self._thread:
+            self._thread.join(5)
+        self._thread = None
+
+
+class Take:
+    """Starts the writer process for a folder that has been laid out. `jobs` are further ones for it."""
+
+    def __init__(
+        self, plant: OscillatorPlant, ticker: Ticker, folder: Path, meta: Mapping[str, Any], progress: bool,
+        jobs: Mapping[str, Any], warn: Callable[[str], None],
+    ) -> None:  # fmt: skip
+        self.ticker, self.folder, self._plant = ticker, folder, plant
+        config, learning = plant.config, meta.get("learning")
+        names, every = [column["name"] for column in meta["columns"]], 1 if learning else config.record.every
+        rows_per_s = plant.info.rate_hz / every
+        if not learning:
+            tell_of_room(folder, 8 * len(names) * rows_per_s, config.loop.duration_s, warn)
+        shown = ["tick", "slot", "time_s", SETTING + "progress" if learning else "order"]
+        columns = {name.removeprefix(SETTING): names.index(name) for name in shown}
+        usual = {
+            "progress": progress and {"slots": ticker.slots.count, "every": every, "columns": columns},
+            "park": plant.holds_outputs and parking_job(config, warn),
+            "awake": ticker.in_real_time,
+        }
+        self.recorder = Recorder(folder, len(names), rows_per_s, usual | dict(jobs))
+
+    def tick(self, rejoiner: Rejoiner) -> bool:
+        """Until the last slot (True) or until stopped (False)."""
+        may_rejoin = self._plant.config.safety.rejoin_s and "simulated" not in self._plant.pacings
+        while True:
+            try:
+                return self.ticker.run(self.recorder)
+            except (PlantError, OSError) as failure:
+                if isinstance(failure, Tripped | NotLearnt) or not may_rejoin:
+                    raise
+                rejoiner.rejoin(failure, self.ticker.ticks)
+
 
 _TELEMETRY_S = 10  # for the writer process to load and say its last, even of a very short run
 _RATE_TOLERANCE = 1e-3  # within this, a device only rounds the rate
-
-log = logging.getLogger("tweezer_hil")
 
 
 class Session:

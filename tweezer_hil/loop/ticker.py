@@ -10,15 +10,13 @@ import numpy as np
 
 from .._support.arrays import Floats
 from ..control.controller import Command, Controller
+from ..control.interlocks import Interlocks, inspect
 from ..control.laws import registers_in
 from ..control.registers import Mode
 from ..plant import OscillatorPlant
-from ..recording.push import push
+from ..recording.push import Thinner, push
 from ..recording.recorder import Recorder
-from ..recording.thinning import Thinner
-from .interlocks import Interlocks, inspect
-from .pacing import Lag, WallClock
-from .slots import Slots, slot_from
+from .pacing import Lag, Slots, WallClock, slot_from
 
 _CHECK_RECORDER_NS = 50_000_000
 _NO_EXTRAS = np.zeros(0)

@@ -1,13 +1,8 @@
 """The nodes that come with the package, one file each. Importing this compiles nothing."""
 
-from .amplitude_phase import AmplitudePhase
-from .fitzhugh_nagumo import FitzHughNagumo
-from .kuramoto import Kuramoto
 from .node import NodeModel
-from .rossler import Rossler
-from .schmitt_trigger import SchmittTrigger
-from .van_der_pol import VanDerPol
-from .wien_bridge import WienBridge
+from .oscillators import Rossler, SchmittTrigger, WienBridge
+from .paper import AmplitudePhase, FitzHughNagumo, Kuramoto, VanDerPol
 
 BUILT_IN_MODELS: dict[str, type[NodeModel]] = {
     "van_der_pol": VanDerPol,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from .._support.terms import load, math_for_terms, reach_of, spelled_out, traced
+from ..compiler.tracing import math_for_terms, per_node, reach_of, spelled_out, traced
 from ..errors import explain, line_in
 from .node import NodeModel
 from .paper import PaperModel
@@ -73,9 +73,9 @@ class Equations:
         self.defaults = _parameters(model)  # None where there is no default
 
         self._namespaces, _ = reach_of(model)
-        state, pull = ([load(array, row) for row in range(len(self.variables))] for array in range(2))
-        given = load(2, 0)
-        trial = self.node({name: load(3, row) for row, name in enumerate(self.defaults)}, turning=1.0)
+        state, pull = ([per_node(array, row) for row in range(len(self.variables))] for array in range(2))
+        given = per_node(2, 0)
+        trial = self.node({name: per_node(3, row) for row, name in enumerate(self.defaults)}, turning=1.0)
         rates = self.motion(trial, state)
         for sense in (1.0, -1.0):
             vars(trial)["turning"] = sense

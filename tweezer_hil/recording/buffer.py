@@ -10,7 +10,7 @@ import tempfile
 import uuid
 from typing import BinaryIO
 
-from .._support.fields import overlay
+from .._support.records import overlay
 from ..control.registers import MOST_CHANGEABLE
 
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from .._support.arrays import Floats
-from .._support.compiled import kernel
-from .._support.fields import field_names
-from .._support.records import viewer
+from .._support.records import field_names
+from ..compiler.kernels import kernel
+from ..compiler.layouts import viewer
 from ..config.ring import Ring
 
 _GAIN, _OFFSET_GAIN, _SMOOTHING = 0.5, 0.05, 0.35  # for each radian

@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 
 from .._support.arrays import Floats
-from .._support.files import patiently, why_unwritable
+from .._support.files import as_text, patiently, why_unwritable
 from .._support.progress import when_slow
-from .._support.spreadsheets import as_text
 from ..errors import TweezerError
 from .run import Run, RunSource, as_run
 

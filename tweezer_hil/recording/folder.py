@@ -23,8 +23,8 @@ from ..config.backends import is_simulated
 from ..config.check import check_config
 from ..config.references import find_source, has_a_file
 from ..control.law_settings import changeable
+from ..coupling.host.calibration import Learnt
 from ..errors import TweezerError
-from ..frontend.learnt import Learnt
 from ..models import BUILT_IN_MODELS
 from ..models.recorded import record_of, recorded_model
 from ..plant import PlantInfo

@@ -21,7 +21,7 @@ from .._support.progress import in_notebook
 from ..errors import DiskFailed, TweezerError
 from .buffer import FromWriter, RowBuffer, largest_buffer
 from .folder import ROWS
-from .progress import show_progress
+from .writer import show_progress
 
 _BUFFERED_S, _LEAST_BYTES = 5, 16 << 20
 _PATIENCE_S = HELD_S + 2  # for a writer that lives but saves nothing

@@ -1,8 +1,12 @@
 """A row: `Head`, outputs, `Status`, the law's settings, any drives and trims, the plant's extras, any totals, x, y."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
-from .._support.fields import field_names
+import numpy as np
+
+from .._support.arrays import Floats
+from .._support.records import field_names
 from ..config import Config
 from ..control.registers import Status
 from ..errors import ConfigError
@@ -79,3 +83,35 @@ def columns(config: Config, settings: Sequence[str], extras: Mapping[str, str]) 
 
 def _units(names: Sequence[str]) -> dict[str, str]:
     return {name: "s" if name.endswith("_s") else "node" if name == "target" else "1" for name in names}
+
+
+class ChangeFinder:
+    """Feed it the rows in order. `laws` is the run's table of them, and `settings` theirs at the start."""
+
+    def __init__(self, config: Config, laws: list[dict[str, str]], settings: Mapping[str, float]) -> None:
+        control, self._laws = config.control, laws
+        self._held: dict[str, Any] = {"ks": control.ks, "ka": control.ka, "target": config.target}
+        self._held |= {"rescue": control.rescue, "law": [law["name"] for law in laws].index(control.law)}
+        self._held |= {SETTING + key: value for key, value in settings.items()}
+        self._by_tick: dict[int, dict[str, Any]] = {}
+        self.rows_seen = 0
+
+    def add(self, rows: Mapping[str, Floats]) -> None:
+        for key, before in self._held.items():
+            for i in np.flatnonzero(np.diff(rows[key], prepend=before)):
+                tick, value = int(rows["tick"][i]), float(rows[key][i])
+                change = self._by_tick.setdefault(tick, {"tick": tick, "time_s": float(rows["time_s"][i])})
+                if key.startswith(SETTING):
+                    change["params"] = change.get("params", {}) | {key.removeprefix(SETTING): value}
+                else:
+                    change[key] = bool(value) if key == "rescue" else value
+            self._held[key] = rows[key][-1]
+        self.rows_seen += len(rows["tick"])
+
+    def found(self) -> list[dict[str, Any]]:
+        changes = [dict(self._by_tick[tick]) for tick in sorted(self._by_tick)]
+        for change in changes:
+            if "law" in change:
+                place = int(change["law"])  # A law may be newer than the run.json that was read.
+                change["law"] = self._laws[place]["name"] if 0 <= place < len(self._laws) else f"law {place}"
+        return changes

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from .._support.files import patiently
+from .._support.progress import bar
 from .._support.system import kept_awake, on_windows_ending
 from .buffer import RowBuffer
 from .events import EventFile
@@ -100,8 +101,6 @@ class Writer:
             self._over.wait()
 
     def _show_progress(self) -> None:
-        from .progress import show_progress
-
         show_progress(self._buffer, self._saved, **self._jobs["progress"])
 
     def _publish(self) -> None:
@@ -115,3 +114,19 @@ def _in_thread(job: Callable[[], None]) -> threading.Thread:
     thread = threading.Thread(target=job, daemon=True)
     thread.start()
     return thread
+
+
+def show_progress(
+    buffer: RowBuffer, done: threading.Event, slots: int | None, every: int, columns: dict[str, int]
+) -> None:
+    with suppress(OSError), bar(1 if "progress" in columns else slots) as draw:  # The terminal may be gone.
+        last = False
+        while not last:
+            last = done.wait(0.2)
+            row = {name: buffer.newest(column) for name, column in columns.items()}
+            if "progress" in row:
+                doing, completed = "learning the nodes", row["progress"]
+            else:
+                doing, completed = f"|Z| {row['order']:.2f}", row["slot"] + every * bool(buffer.loop.pushed)
+            text = f"{row['time_s']:.1f} s  {doing}  missed {row['slot'] - row['tick']:.0f}"
+            draw(completed, text)

@@ -20,7 +20,7 @@ from ..analysis.timing import COLUMNS, EDGES_S, Timing
 from ..analysis.trims import Trims
 from ..config.outputs import GAINS
 from ..config.ring import Ring
-from ..control.drive_watch import LITTLE_HEADROOM
+from ..coupling.host.drive_watch import LITTLE_HEADROOM
 from ..errors import TweezerError
 from ..readers.waves import Waves
 

@@ -10,14 +10,14 @@ from .._support.arrays import Floats
 from ..analysis.digest import Digest, thinning
 from ..analysis.measures import Measures, measure
 from ..control.controller import Command
-from ..control.host_controller import controller_for
+from ..control.interlocks import Interlocks, inspect
+from ..coupling.host.calibration import Learnt, learnt_for
+from ..coupling.host.drives import controller_for
+from ..coupling.host.learning import learn
+from ..coupling.host.probing import Finished, Prober
 from ..errors import PlantError
-from ..frontend.learnt import Learnt, learnt_for
-from ..learning.lesson import learn
-from ..learning.prober import Finished, Prober
-from ..loop.interlocks import Interlocks, inspect
+from ..loop.pacing import slot_from
 from ..loop.plan import Plan
-from ..loop.slots import slot_from
 from ..plant import OscillatorPlant
 
 MOST_NODES_ABREAST = 100  # Larger rings are quicker one after another.

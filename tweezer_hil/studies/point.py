@@ -10,8 +10,8 @@ from ..config import Config, ConfigSource, load_config
 from ..config.backends import backend_class, is_simulated
 from ..config.outputs import GAINS
 from ..config.sections import BUILT_IN_LAWS
+from ..coupling.host.calibration import Learnt
 from ..errors import ConfigError, DiskFailed, Diverged, PlantError, TweezerError
-from ..frontend.learnt import Learnt
 from ..loop.experiment import Experiment
 from .compiled_run import CompiledPlant, CompiledRun
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from .._support.optional import optional
+from ..errors import optional
 from ..reports.wording import in_ascii
 from .point import Row
 

@@ -17,9 +17,8 @@ from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._support.files import free_name, patiently, replace, why_unwritable, write_through
+from .._support.files import as_text, free_name, patiently, replace, why_unwritable, write_through
 from .._support.nesting import parse_json
-from .._support.spreadsheets import as_text
 from ..config import Config, ConfigSource, load_config
 from ..config.backends import backend_class, imports_of_installed
 from ..config.imports import Imports
@@ -28,8 +27,7 @@ from ..control.law import Law
 from ..control.law_settings import changeable
 from ..errors import ConfigError, TweezerError, listed
 from ..loop.experiment import with_own
-from ..loop.law_table import LawTable
-from ..loop.plan import Plan
+from ..loop.plan import LawTable, Plan
 from ..models.node import NodeModel
 from ..plant import OscillatorPlant
 from ..recording.folder import refuse_if_used

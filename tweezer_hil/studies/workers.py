@@ -14,9 +14,9 @@ from typing import Any, NamedTuple, TypeVar
 import cloudpickle
 import loky
 
-from .._support.lanes import WIDTH
 from .._support.progress import bar
 from .._support.system import windows_library
+from ..compiler.lanes import WIDTH
 from ..config import Config
 from ..config.imports import Constants, constants_of, with_constants
 from ..config.references import Reference, given_in_python

@@ -1,12 +1,13 @@
-"""Which node each drive reaches, and how late: every drive gets its own random signs, and the samples are searched."""
+"""Which node each drive reaches and how late, and whether the nodes also reach each other by stray paths."""
 
 import math
 
 import numpy as np
 
-from .._support.arrays import Floats
-from ..errors import NotLearnt, listed, named_nodes
-from .holding import Holder, Mask, Ticks
+from ..._support.arrays import Floats
+from ...errors import NotLearnt, listed, named_nodes
+from .calibration import Learnt
+from .probing import Holder, Mask, Seen, Ticks
 
 _CHIPS, _CHIPS_A_PERIOD, _LAGS = 480, 12, 20
 _STRONGER = 3  # than the probes, since random signs have no lasting effect
@@ -71,3 +72,36 @@ def _refuse_faults(scores: Floats, unmoved: Mask) -> None:
         remedy += "Check the dead output's wire and power; if it is only weak, widen coupling.limits."
     if found:
         raise NotLearnt("drives", listed(found), remedy.strip())
+
+
+_BEAT, _PERIODS = 0.04, 120
+
+
+def periods_for(n: int) -> int:
+    return _PERIODS * (n - 1).bit_length()
+
+
+def stray_pulls(holder: Holder, learnt: Learnt) -> Ticks[Floats]:
+    """How strongly other nodes shift each node's frequency, beyond doubt. Every pair is parted in some round."""
+    pulls, shapes = np.zeros(holder.n), learnt.of_nodes("drive_shape")
+    for bit in range((holder.n - 1).bit_length()):
+        fast = (np.arange(holder.n) >> bit) % 2 == 1
+        shifts = learnt.of_nodes("trim") + _BEAT * (fast - 0.5)
+        levels = [np.interp(shift, node.shifts, node.levels) for shift, node in zip(shifts, learnt.node, strict=True)]
+        seen = yield from holder.hold(shapes * np.array(levels)[:, None], _PERIODS, shifts)
+        for k in range(holder.n):
+            beat = abs(seen.frequency[k] - float(np.median(seen.frequency[fast != fast[k]])))
+            if beat > _BEAT / 2:
+                at_beat, *beside = _wobble(seen, k, beat * np.array([1, 1.6, 2.5]))
+                pulls[k] = max(pulls[k], at_beat - 2 * max(beside))
+            yield from holder.rest()
+    return pulls
+
+
+def _wobble(seen: Seen, k: int, frequencies: Floats) -> Floats:
+    """The amplitude of a node's frequency at each of these."""
+    time = seen.time - seen.time.mean()
+    waves = np.exp(1j * np.outer(time, frequencies))
+    basis = np.column_stack([waves.real, waves.imag, np.vander(time / time[-1], 3)])
+    fitted = np.linalg.lstsq(basis, seen.phase[:, k], rcond=None)[0]
+    return frequencies * [math.hypot(fitted[at], fitted[at + len(frequencies)]) for at in range(len(frequencies))]

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._support.arrays import Floats
-from ..frontend.learnt import CURVE_POINTS, DRIVE_TERMS
-from .holding import Holder, Mask, Seen, Ticks
+from ..._support.arrays import Floats
+from .calibration import CURVE_POINTS, DRIVE_TERMS
 from .listening import Heard
+from .probing import Holder, Mask, Seen, Ticks
 
 _FIRST_LEVEL, _GROWTH, _STAGES = 1e-4, 3.0, 12  # The first is a share of what the drive can swing.
 _PROBE_SHIFT, _PROBE_SWELL = 0.015, 0.1  # what a probe may do to the frequency, and to the amplitude

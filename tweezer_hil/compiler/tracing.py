@@ -38,7 +38,7 @@ def _operator(name: str, *, reflected: bool = False) -> Callable[["Term", Any], 
 
 
 class Term:
-    """An operation on terms and floats. A comparison gives 1 or 0. The leaves are `load` and `scalar`."""
+    """An operation on terms and floats. A comparison gives 1 or 0. The leaves are `per_node` and `scalar`."""
 
     __slots__ = ("operands", "operation")
 
@@ -88,9 +88,9 @@ class Term:
         return _NUMPY[function.__name__](*operands)
 
 
-def load(array: int, offset: int) -> Term:
+def per_node(array: int, offset: int) -> Term:
     """For node k, entry `offset + k` of one of a program's arrays."""
-    return Term("load", array, offset)
+    return Term("per_node", array, offset)
 
 
 def scalar(place: int) -> Term:
@@ -275,7 +275,9 @@ def hoisted(results: Sequence[Any], slow_array: int, stand_in: Callable[[int], T
     def is_slow(term: Any) -> bool:
         if not isinstance(term, Term) or term.operation == "scalar":
             return True
-        return bool(term.operands[0] == slow_array) if term.operation == "load" else all(map(is_slow, term.operands))
+        return (
+            bool(term.operands[0] == slow_array) if term.operation == "per_node" else all(map(is_slow, term.operands))
+        )
 
     def rebuild(term: Any) -> Any:
         if isinstance(term, Term) and id(term) not in rebuilt:

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from .._support.arrays import Floats
-from ..config import Config, Settings
-from ..config.references import Reference
-from ..config.ring import Ring
-from ..errors import ConfigError
-from ..models.recorded import recorded_model
-from .calibration import FORMAT_FOR_HOST, REMEDY, CalibrationFile, read_calibration
+from ..._support.arrays import Floats
+from ...config import Config, Settings
+from ...config.references import Reference
+from ...config.ring import Ring
+from ...errors import ConfigError
+from ...frontend.calibration import FORMAT_FOR_HOST, REMEDY, CalibrationFile, read_calibration
+from ...models.recorded import recorded_model
 
 BY_HOST = "coupled by the host"  # in place of a model's name
 WAVE_TERMS = 12  # cos and sin of the harmonics 2 to 7

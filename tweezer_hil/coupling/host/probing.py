@@ -4,17 +4,20 @@ A measurement is a generator. It sets the drives, and yields to let a tick pass.
 """
 
 import math
-from collections.abc import Generator
-from dataclasses import dataclass
-from typing import TypeVar
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._support.arrays import Floats
-from ..config import Config
-from ..control.tracker import Tracker, field, shaped
-from ..errors import NotLearnt
+from ..._support.arrays import Floats
+from ...config import Config
+from ...control.controller import Command, Controller
+from ...errors import NotLearnt
+from ...plant import PlantInfo
+from .calibration import Learnt
+from .tracking import Tracker, field, shaped
 
 Result = TypeVar("Result")
 Ticks = Generator[None, None, Result]
@@ -114,3 +117,48 @@ class Holder:
         weights = np.sin(math.pi * along.clip(0, 1)) ** 2 * (sure[1:] & sure[:-1] & (np.diff(time) < math.pi))
         enough = weights @ np.diff(time) > 0.6 * (1 - _SETTLING) * span / 2
         return Seen(time, nodes, x, weights, cut) if enough else None
+
+
+Lesson = Callable[[Holder], Ticks[Learnt]]
+SETTINGS = {"progress": 0.0}  # recorded as a law's setting would be
+
+
+class Finished(BaseException):
+    """No fault: it ends the loop once all is learnt."""
+
+    def __init__(self, learnt: Learnt) -> None:
+        self.learnt = learnt
+
+
+def _config_for_learning(config: Config, duration_s: float | None) -> Config:
+    loop = config.loop.model_copy(update={"duration_s": duration_s or "until_stopped"})
+    control = config.control.model_copy(update={"law": "tweezer", "params": None})
+    record = config.record.model_copy(update={"every": 1})
+    return replace(config, loop=loop, control=control, schedule=(), mqtt=None, record=record)
+
+
+class Prober(Controller):
+    """Commands that come while it runs are kept in `deferred`."""
+
+    def __init__(self, config: Config, info: PlantInfo, lesson: Lesson, duration_s: float | None) -> None:
+        self.deferred: list[Command] = []
+        self._result: Learnt | None = None
+        super().__init__(_config_for_learning(config, duration_s), info, (), SETTINGS)
+        super().change(self.deferred.pop())  # its own first settings
+        self._holder = Holder(config, info.rate_hz, self._drives_and_trims[0])
+        self._lesson = lesson(self._holder)
+
+    def change(self, command: Command) -> None:
+        self.deferred.append(command)
+
+    def step(self, state: Floats, time_s: float) -> Sequence[Any]:
+        holder = self._holder
+        holder.take_in(state, time_s)
+        if self._result:
+            raise Finished(self._result)
+        try:
+            next(self._lesson)
+        except StopIteration as end:
+            self._result, holder.drives[:] = end.value, self.config.coupling.park
+        self._settings[0] = 1.0 if self._result else holder.progress
+        return (np.clip(holder.drives, *self.config.coupling.limits, out=holder.drives),)

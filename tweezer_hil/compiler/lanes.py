@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from .arrays import Floats
+from .._support.arrays import Floats
 
 WIDTH = 8
 Lanes = Any  # exists in compiled code only

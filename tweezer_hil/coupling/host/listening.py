@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._support.arrays import Floats
-from ..control.tracker import Tracker
-from ..errors import NotLearnt, named_nodes
-from ..frontend.learnt import DRIVE_TERMS, MOST_IRREGULARITY
-from .holding import ROWS_A_PERIOD, Holder, Mask, Seen, Ticks
+from ..._support.arrays import Floats
+from ...errors import NotLearnt, named_nodes
+from .calibration import DRIVE_TERMS, MOST_IRREGULARITY
+from .probing import ROWS_A_PERIOD, Holder, Mask, Seen, Ticks
+from .tracking import Tracker
 
 LEAST_TICKS_A_PERIOD, ADVISED_TICKS_A_PERIOD = 4.5, 8
 _SEARCH_PERIODS, _FOLLOWING_PERIODS = 30, 70

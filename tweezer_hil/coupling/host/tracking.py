@@ -7,12 +7,11 @@ import math
 
 import numpy as np
 
-from .._support.arrays import Floats
-from .._support.bundles import Bundle, unpacker
-from .._support.compiled import kernel
-from .._support.fields import field_names
-from .._support.records import viewer
-from ..frontend.learnt import DRIVE_TERMS, WAVE_TERMS
+from ..._support.arrays import Floats
+from ..._support.records import field_names
+from ...compiler.kernels import kernel
+from ...compiler.layouts import Bundle, unpacker, viewer
+from .calibration import DRIVE_TERMS, WAVE_TERMS
 
 # The share of its error that each estimate loses in a radian.
 _PHASE_GAIN, _OFFSET_GAIN, _AMPLITUDE_GAIN, _WAVE_GAIN, _SLIP_GAIN = 0.3, 0.05, 0.1, 0.02, 0.03

@@ -17,9 +17,9 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-from .arrays import Floats
+from .._support.arrays import Floats
 from .lanes import WIDTH, aligned, spread
-from .terms import C_FUNCTIONS, Term
+from .tracing import C_FUNCTIONS, Term
 
 _FLOAT, _INDEX, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _VECTOR = ir.VectorType(_FLOAT, WIDTH)
@@ -110,7 +110,7 @@ class _Emitter:
             return _FLOAT(term)
         if (known := self._uniform.get(id(term), self._per_node.get(id(term)))) is not None:
             return known
-        if term.operation == "load":
+        if term.operation == "per_node":
             address = self._address(self._arrays[term.operands[0]], term.operands[1], _VECTOR)
             return self._per_node.setdefault(id(term), self._builder.load(address, align=8))
         if term.operation == "scalar":

@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._support.arrays import Floats
-from .._support.bundles import Bundle, unpacker
-from .._support.compiled import kernel
-from ..config.coupling import Coupling
-from ..errors import named_nodes
-from ..frontend.learnt import Learnt, headroom_of, trims_that_leave
-from .tracker import Tracker, clock_in, node_in, tracker_in
+from ..._support.arrays import Floats
+from ...compiler.kernels import kernel
+from ...compiler.layouts import Bundle, unpacker
+from ...config.coupling import Coupling
+from ...errors import named_nodes
+from .calibration import Learnt, headroom_of, trims_that_leave
+from .tracking import Tracker, clock_in, node_in, tracker_in
 
 LITTLE_HEADROOM, _AMPLE_HEADROOM = 0.15, 0.3
 _FIRST_LOOK = 20 * math.tau  # radians, by when the trims have been found again

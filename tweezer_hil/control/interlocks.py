@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.arrays import Floats
-from .._support.compiled import kernel
-from .._support.records import viewer
-from ..control.controller import Controller
+from ..compiler.kernels import kernel
+from ..compiler.layouts import viewer
 from ..errors import PlantError
 from ..plant import PlantInfo
+from .controller import Controller
 
 _LEAST_WINDOW = 50
 _FREQUENCY_DOUBT = 0.05  # how far a coupled ring of real parts may be from the nominal frequency

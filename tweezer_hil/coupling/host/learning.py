@@ -5,14 +5,14 @@ from datetime import datetime
 
 import numpy as np
 
-from .._support.arrays import Floats
-from ..config.coupling import USUAL_STRENGTH
-from ..errors import NotLearnt, named_nodes
-from ..frontend.calibration import rig_of
-from ..frontend.learnt import DRIVE_TERMS, Learnt, LearntNode, headroom_of
-from . import response, wiring
-from .holding import Holder, Ticks
+from ..._support.arrays import Floats
+from ...config.coupling import USUAL_STRENGTH
+from ...errors import NotLearnt, named_nodes
+from ...frontend.calibration import rig_of
+from ...learning import response, wiring
+from .calibration import DRIVE_TERMS, Learnt, LearntNode, headroom_of
 from .listening import Heard, listen
+from .probing import Holder, Ticks
 
 _SPARE_SHIFT, _MOST_SHIFT = 0.02, 0.45
 _RESTING_PERIODS, _TRIMMED_PERIODS = 20, 40

@@ -1,0 +1,1 @@
+"""Coupling through the host."""
