@@ -11,10 +11,9 @@ import psutil
 from numpy_law import moving_states
 
 from tweezer_hil import OscillatorPlant, PlantInfo, Sample
-from tweezer_hil.coupling.host.calibration import learnt_for
-from tweezer_hil.coupling.host.drives import controller_for
+from tweezer_hil.coupling import coupling_of
 from tweezer_hil.loop.pacing import favoured
-from tweezer_hil.loop.ticker import Inbox, Ticker
+from tweezer_hil.loop.ticker import Inbox, Orders, Ticker
 from tweezer_hil.recording import folder as run_folder
 from tweezer_hil.recording.recorder import Recorder
 from tweezer_hil.recording.run import Run
@@ -51,7 +50,8 @@ def timed_loop(config, plant_class=NullPlant, *, watch=False, beside=None):
     with tempfile.TemporaryDirectory() as name, plant_class(config) as plant:
         folder, meta = Path(name), run_folder.describe(config, plant.info, [{"name": "tweezer"}])
         run_folder.create(folder, meta)
-        ticker = Ticker(plant, controller_for(config, plant.info, learnt_for(config), (), {}), Inbox(), [])
+        controller, inbox = coupling_of(config).as_configured().controller(plant.info), Inbox()
+        ticker = Ticker(plant, controller, inbox, Orders(controller, inbox, [], plant.info.rate_hz))
         recorder = Recorder(folder, len(meta["columns"]), plant.info.rate_hz, jobs)
         side = psutil.Process(recorder.pid)
         if beside:

@@ -2,21 +2,16 @@
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tweezer_hil._support.arrays import Floats
-from tweezer_hil._support.records import field_names
-from tweezer_hil.compiler.kernels import kernel
-from tweezer_hil.compiler.lanes import WIDTH
-from tweezer_hil.compiler.layouts import Bundle, unpacker, viewer
+from tweezer_hil._support.arrays import Floats, field, records_of
+from tweezer_hil._support.records import field_names, new_record
+from tweezer_hil.compiler import WIDTH, Bundle, Cube, Matrix, kernel, unpacker, viewer
 from tweezer_hil.control import laws
-from tweezer_hil.control.interlocks import inspect
-from tweezer_hil.control.registers import CHANNEL, REGISTERS
-from tweezer_hil.coupling.host.drives import HostController, couple, coupler_in
-from tweezer_hil.coupling.host.tracking import follow, tracker_in
+from tweezer_hil.control.tick import tick, ticking_in
 from tweezer_hil.errors import PlantError
 from tweezer_hil.frontend.observer import Observer, fill_in_y
 from tweezer_hil.studies.compiled_run import MOST_NODES_ABREAST, CompiledRun
@@ -49,40 +44,43 @@ class _Row:
     mode: float  # the highest
 
 
-_progress, _row = viewer(_Progress), viewer(_Row)
-_stretch_in = unpacker(1, 0, 0, 0, 1, 3, 3, 3, 2, 3, 2, 3)
+class _Stretch(NamedTuple):
+    progress: _Progress
+    instruments: int
+    observer: int  # 0 if y is measured, or not needed
+    controller: int
+    rows: Matrix  # a _Row each
+    states: Cube
+    noise: Cube  # the draws for each tick, or one for all
+    mishaps: Matrix  # likewise
+
+
+_row, _stretch_in = viewer(_Row), unpacker(_Stretch)
 
 
 @kernel("b1(i8, i8, i8)")
-def _tick(integrator: int, ring: int, stretch: int) -> bool:
-    """As the loop does it. False if an interlock trips."""
-    own, instruments, observer, coupler, memory, nodes, table, book, rows, states, luck, draws = _stretch_in(stretch)
-    progress = _progress(own)
-    row, state, tick = _row(rows[int(progress.row)]), states[int(progress.row)], int(progress.tick)
-    time_s = measure(integrator, ring, instruments, draws[min(tick, len(draws) - 1)], state)
+def _tick(integrator: int, ring: int, address: int) -> bool:
+    """Read, tick, write and record. False if an interlock trips."""
+    stretch = _stretch_in(address)
+    progress, ticking, at = stretch.progress, ticking_in(stretch.controller), int(stretch.progress.tick)
+    row, state = _row(stretch.rows[int(progress.row)]), stretch.states[int(progress.row)]
+    time_s = measure(integrator, ring, stretch.instruments, stretch.noise[min(at, len(stretch.noise) - 1)], state)
     row.time_s = time_s - progress.start_s
-    if observer:
-        fill_in_y(state, time_s, observer)
-    for k in range(state.shape[1] if coupler else 0):
-        state[1, k] = state[0, k]
-    if len(book):
-        progress.fault = inspect(state, book)
-        if progress.fault:
-            return False
-    if coupler:
-        tracker, _, _, drives, _, _, _, _ = coupler_in(coupler)
-        follow(state, row.time_s, tracker)
-        minus, plus = laws.step(tracker_in(tracker)[3], row.time_s, memory, nodes, table)
-        couple(coupler)
-        send(instruments, drives[0], luck[tick, 0], luck[tick, 1])
-    else:
-        minus, plus = laws.step(state, row.time_s, memory, nodes, table)
-        send(instruments, memory[REGISTERS : REGISTERS + 2 * CHANNEL : CHANNEL], 1.0, 1.0)
+    if stretch.observer:
+        fill_in_y(state, time_s, stretch.observer)
+    outcome = tick(state, row.time_s, stretch.controller)
+    if outcome > 0:
+        progress.fault = outcome
+        return False
+    mishap = stretch.mishaps[min(at, len(stretch.mishaps) - 1)]
+    send(stretch.instruments, ticking.outputs, mishap[0], mishap[1])
+
+    minus, plus = laws.held_gains(ticking.memory)
     re = im = 0.0
     for k in range(state.shape[1]):
-        re, im = re + nodes[1, 0, k], im + nodes[1, 1, k]
+        re, im = re + ticking.phasors[0, k], im + ticking.phasors[1, k]
     row.minus, row.plus, row.order = row.minus + minus, row.plus + plus, row.order + math.sqrt(re * re + im * im)
-    row.mode = max(row.mode, laws.registers_in(memory).mode)
+    row.mode = max(row.mode, laws.registers_in(ticking.memory).mode)
     progress.tick, progress.ticks_of_row = progress.tick + 1, progress.ticks_of_row + 1
     if progress.slot == row.slot:
         ticks, progress.ticks_of_row, progress.row = progress.ticks_of_row, 0.0, progress.row + 1
@@ -98,13 +96,13 @@ def _run(integrator: int, clocks: Floats, terms: Floats, stretches: NDArray[np.i
         for ring in range(len(stretches)):
             clock = clock_in(clocks[ring])
             while stretches[ring] and not clock.span:
-                own, instruments, _, _, memory, _, _, _, rows, _, _, _ = _stretch_in(stretches[ring])
-                progress = _progress(own)
-                if progress.row == len(rows) or not clock.step:
+                stretch = _stretch_in(stretches[ring])
+                progress, instruments = stretch.progress, stretch.instruments
+                if progress.row == len(stretch.rows) or not clock.step:
                     return ring
                 if len(terms):  # Under continuous feedback a tick only records, and watches for synchrony.
-                    progress.slot = _row(rows[int(progress.row)]).slot
-                    take_up_law(memory, terms, ring)
+                    progress.slot = _row(stretch.rows[int(progress.row)]).slot
+                    take_up_law(ticking_in(stretch.controller).memory, terms, ring)
                 due_s = progress.start_s + progress.slot / progress.rate_hz
                 if not head_for(integrator, ring, instruments, due_s) and not _tick(integrator, ring, stretches[ring]):
                     return ring
@@ -115,38 +113,31 @@ class _Lane:
     """One run's way through its stretches, each of which is a few megabytes of rows."""
 
     def __init__(self, run: CompiledRun) -> None:
-        self.run, self._own = run, np.zeros(len(field_names(_Progress)))
-        self.progress = _progress(self._own)
-        self.progress.rate_hz, self.progress.start_s = run.plant.info.rate_hz, run.start_s
-        config = run.plant.config
-        self._observer = Observer(config.ring) if config.bench.x_only and not config.host_coupled else None
+        self.run, config = run, run.plant.config
+        self.progress = new_record(_Progress, rate_hz=run.plant.info.rate_hz, start_s=run.start_s)
+        self._observer = Observer(config.ring) if config.reconstructs_y else None
 
     def next_stretch(self) -> int:
         """Its address, or 0 if there is none."""
         if (slots := next(self.run.stretches, None)) is None:
             return 0
         plant: Any = self.run.plant
-        controller, shape, ticks = (
-            self.run.controller,
-            (2, plant.config.ring.n),
-            int(slots[-1] + 1 - self.progress.slot),
+        shape, ticks = (2, plant.config.ring.n), int(slots[-1] + 1 - self.progress.slot)
+        self._rows, self._states = records_of(_Row, len(slots)), np.empty((len(slots), *shape))
+        field(_Row, self._rows, "slot")[:], self.progress.tick, self.progress.row = slots, 0, 0
+        noise = np.empty((ticks if plant.config.plant.settings.noise else 1, *shape))
+        plant.draw_noise(noise)
+        stretch = _Stretch(
+            progress=self.progress,
+            instruments=plant.instruments.context.address,
+            observer=self._observer.context.address if self._observer else 0,
+            controller=self.run.controller.context.address,
+            rows=self._rows,
+            states=self._states,
+            noise=noise,
+            mishaps=plant.draw_mishaps(ticks),
         )
-        self._rows, self._states = np.zeros((len(slots), len(field_names(_Row)))), np.empty((len(slots), *shape))
-        self._rows[:, 0], self.progress.tick, self.progress.row = slots, 0, 0
-        draws = np.empty((ticks if plant.config.plant.settings.noise else 1, *shape))
-        plant.draw_noise(draws)
-        self._stretch = Bundle(
-            self._own,
-            plant.instruments.context.address,
-            self._observer.context.address if self._observer else 0,
-            controller.coupler.address if isinstance(controller, HostController) else 0,
-            *controller.context,
-            self.run.interlocks.book if self.run.interlocks else np.zeros((0, 0, 0)),
-            self._rows,
-            self._states,
-            plant.draw_luck(ticks * plant.config.host_coupled),
-            draws,
-        )
+        self._stretch = Bundle(stretch)
         return self._stretch.address
 
     def rows(self) -> dict[str, Floats]:
@@ -179,7 +170,7 @@ def _run_abreast(runs: Sequence[CompiledRun]) -> Iterator[tuple[CompiledRun, dic
         stretches[ring] = lanes[ring].next_stretch()
         if tolerance := runs[ring].tolerance:
             clock_in(rings.clocks[ring]).tolerance = tolerance
-            rings.weights[:2, ring : -WIDTH : len(rings.clocks)] = runs[ring].controller.context[1][0]
+            rings.weights[:2, ring : -WIDTH : len(rings.clocks)] = runs[ring].controller.weights
 
     for ring in range(len(runs)):
         go_on(ring)
@@ -187,9 +178,9 @@ def _run_abreast(runs: Sequence[CompiledRun]) -> Iterator[tuple[CompiledRun, dic
         ring = _run(rings.context.address, rings.clocks, rings.terms, stretches)
         run, fault = runs[ring], int(lanes[ring].progress.fault)
         plants[ring].ring.clocks[0] = rings.clocks[ring]  # A benchmark reads its count of steps there.
-        if run.interlocks and fault:
+        if run.controller.interlocks and fault:
             stretches[ring] = 0
-            yield run, run.interlocks.error(fault)
+            yield run, run.controller.interlocks.error(fault)
         elif not clock_in(rings.clocks[ring]).step:
             stretches[ring] = 0
             yield run, rings.divergence(ring)

@@ -6,13 +6,13 @@ Its array has a row for each term of the law, with a column for each ring, and t
 import numpy as np
 
 from tweezer_hil._support.arrays import Floats
-from tweezer_hil.compiler.kernels import kernel
-from tweezer_hil.compiler.lanes import (
+from tweezer_hil.compiler import (
     WIDTH,
     Lanes,
     aligned,
     every,
     fused,
+    kernel,
     larger,
     peek,
     poke,

@@ -4,13 +4,13 @@ The plant calls these kernels once a tick for its one ring. A sweep calls the sa
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from tweezer_hil._support.arrays import Floats
-from tweezer_hil._support.records import field_names
-from tweezer_hil.compiler.kernels import kernel
-from tweezer_hil.compiler.layouts import Bundle, unpacker, viewer
+from tweezer_hil._support.records import new_record
+from tweezer_hil.compiler import Bundle, Cube, Matrix, Vector, kernel, unpacker, viewer
 from tweezer_hil.config import Config
 from tweezer_hil.config.outputs import GAINS
 from tweezer_hil.control.phases import cubic_weights
@@ -21,9 +21,7 @@ from .settings import SimSettings
 
 _SLOWEST = 0.05  # Drift never stops a node, or runs it backwards.
 _ROUNDING = 1e-15  # by which a delay of whole ticks misses a tick. It is not worth a step.
-_GAIN, _OFFSET, _SKEW = range(3)  # of each channel; the skew counts steps of the scan's grid
-_SPEED, _DRIFT = range(2)  # of each node
-_ROW, _FIRST_NODE, _NODES, _SCALE = range(4)  # where among the ring's constants an output goes, and how strongly
+_GRID = 0.1  # between the stored states that a scan looks back on, in the time of the cycle's quickest change
 
 
 class _Memory:
@@ -50,7 +48,30 @@ class _Converter:
     step: float
 
 
-_memory, _converter, _arrays = viewer(_Memory), viewer(_Converter), unpacker(1, 2, 3, 2, 2, 2, 3)
+class _Route:
+    """Where among the ring's constants an output goes, and how strongly."""
+
+    row: float
+    first_node: float
+    nodes: float
+    scale: float
+
+
+class _Parts(NamedTuple):
+    memory: _Memory
+    adc: _Converter
+    dac: _Converter
+    gain: Matrix  # of each channel
+    offset: Matrix
+    skew: Matrix  # in steps of the scan's grid
+    speed: Vector  # of each node
+    drift: Vector
+    routes: Matrix  # a _Route for each output
+    queue: Matrix  # Its length is a power of 2. A row is a time of arrival, and the outputs.
+    history: Cube
+
+
+_route, _parts = viewer(_Route), unpacker(_Parts)
 
 
 @kernel()
@@ -70,13 +91,13 @@ def _copy_measured(state: Floats, ring: int, rings: int, out: Floats) -> None:
 @kernel("b1(i8, i8, i8, f8)")
 def head_for(integrator: int, ring: int, instruments: int, due_s: float) -> bool:
     """Give a ring the span to its next stop on the way to `due_s`, after what is due now. False once it is there."""
-    clocks, state, constants, gains = rings_in(integrator)
-    own, _, _, nodes, routes, queue, history = _arrays(instruments)
-    memory, clock, rings = _memory(own), clock_in(clocks[ring]), len(clocks)
+    held, parts = rings_in(integrator), _parts(instruments)
+    memory, queue, history = parts.memory, parts.queue, parts.history
+    clock, rings = clock_in(held.clocks[ring]), len(held.clocks)
     if memory.drifting:
-        speeds = constants[int(memory.speed_row)]
-        for k in range(nodes.shape[1]):
-            speeds[k * rings + ring] = max(nodes[_SPEED, k] + nodes[_DRIFT, k] * due_s, _SLOWEST)
+        speeds = held.constants[int(memory.speed_row)]
+        for k in range(len(parts.speed)):
+            speeds[k * rings + ring] = max(parts.speed[k] + parts.drift[k] * due_s, _SLOWEST)
     while True:
         oldest = queue[int(memory.arrived) & (len(queue) - 1)]
         arriving = memory.arrived < memory.sent and oldest[0] <= due_s
@@ -92,15 +113,15 @@ def head_for(integrator: int, ring: int, instruments: int, due_s: float) -> bool
             return True
         if on_grid:
             memory.newest = point
-            _copy_measured(state, ring, rings, history[int(point) % len(history)])
+            _copy_measured(held.state, ring, rings, history[int(point) % len(history)])
         elif arriving:
             memory.arrived += 1
-            for output in range(len(routes)):
-                route, value = routes[output], oldest[1 + output]
+            for output in range(len(parts.routes)):
+                route, value = _route(parts.routes[output]), oldest[1 + output]
                 if output < memory.gains:
-                    gains[output, ring] = value
-                for k in range(int(route[_FIRST_NODE]), int(route[_FIRST_NODE] + route[_NODES])):
-                    constants[int(route[_ROW]), k * rings + ring] = value
+                    held.gains[output, ring] = value
+                for k in range(int(route.first_node), int(route.first_node + route.nodes)):
+                    held.constants[int(route.row), k * rings + ring] = value
         else:
             return False
 
@@ -121,46 +142,48 @@ def _look_back(history: Floats, newest: int, now: float, skew: Floats, out: Floa
 @kernel("f8(i8, i8, i8, f8[:, ::1], f8[:, ::1])")
 def measure(integrator: int, ring: int, instruments: int, draws: Floats, out: Floats) -> float:
     """The sample, with noise from standard normal `draws`. Returns its time."""
-    clocks, state, _, _ = rings_in(integrator)
-    own, converters, channels, _, _, _, history = _arrays(instruments)
-    memory, adc, noise = _memory(own), _converter(converters[0]), _memory(own).noise
-    memory.sample_time_s = time_s = clock_in(clocks[ring]).time_s
+    held, parts = rings_in(integrator), _parts(instruments)
+    memory, adc, noise = parts.memory, parts.adc, parts.memory.noise
+    memory.sample_time_s = time_s = clock_in(held.clocks[ring]).time_s
     if memory.grid_s:
-        _look_back(history, int(memory.newest), time_s / memory.grid_s, channels[_SKEW], out)
+        _look_back(parts.history, int(memory.newest), time_s / memory.grid_s, parts.skew, out)
     else:
-        _copy_measured(state, ring, len(clocks), out)
+        _copy_measured(held.state, ring, len(held.clocks), out)
     for axis in range(2):
         values = out[axis]
-        for k in range(len(values) if memory.miscalibrated else 0):
-            values[k] = values[k] * channels[_GAIN, axis, k] + channels[_OFFSET, axis, k]
-        for k in range(len(values) if noise else 0):
-            values[k] += noise * draws[axis, k]
-        for k in range(len(values) if adc.high < math.inf else 0):
-            values[k] = _converted(values[k], adc)
+        if memory.miscalibrated:
+            for k in range(len(values)):
+                values[k] = values[k] * parts.gain[axis, k] + parts.offset[axis, k]
+        if noise:
+            for k in range(len(values)):
+                values[k] += noise * draws[axis, k]
+        if adc.high < math.inf:
+            for k in range(len(values)):
+                values[k] = _converted(values[k], adc)
     return time_s
 
 
-@kernel("b1(i8, f8[:], f8, f8)")
-def send(instruments: int, values: Floats, luck_of_loss: float, luck_of_delay: float) -> bool:
-    """Put outputs on their way. A luck lies between 0 and 1, and 1 is the best. False if the queue is full."""
-    own, converters, _, _, routes, queue, _ = _arrays(instruments)
-    memory = _memory(own)
+@kernel("b1(i8, f8[::1], f8, f8)")
+def send(instruments: int, values: Floats, loss_draw: float, delay_draw: float) -> bool:
+    """Put outputs on their way. A draw lies between 0 and 1, and 1 brings no mishap. False if the queue is full."""
+    parts = _parts(instruments)
+    memory, queue = parts.memory, parts.queue
     if memory.sent - memory.arrived == len(queue):
         return False
-    if luck_of_loss >= memory.lost_share:
+    if loss_draw >= memory.lost_share:
         entry = queue[int(memory.sent) & (len(queue) - 1)]
-        entry[0] = memory.sample_time_s + (memory.delay_s + memory.tick_s * (luck_of_delay < memory.late_share))
-        for output in range(len(routes)):
-            value = values[output]
-            value = _converted(value, _converter(converters[1])) if output < memory.converted else value
-            entry[1 + output] = value * routes[output, _SCALE]
+        late_s = memory.tick_s if delay_draw < memory.late_share else 0.0
+        entry[0] = memory.sample_time_s + (memory.delay_s + late_s)
+        for output in range(len(parts.routes)):
+            value = _converted(values[output], parts.dac) if output < memory.converted else values[output]
+            entry[1 + output] = value * _route(parts.routes[output]).scale
         memory.sent += 1
     return True
 
 
 @kernel("f8(i8, i8, f8, f8[:, ::1], f8[:, ::1])")
 def _read(integrator: int, instruments: int, due_s: float, draws: Floats, out: Floats) -> float:
-    clock = clock_in(rings_in(integrator)[0][0])
+    clock = clock_in(rings_in(integrator).clocks[0])
     while clock.step and head_for(integrator, 0, instruments, due_s):
         while clock.span:
             try_step(integrator)
@@ -168,42 +191,44 @@ def _read(integrator: int, instruments: int, due_s: float, draws: Floats, out: F
 
 
 class Instruments:
-    """`channels` holds each one's gain and offset, and `nodes` each one's speed and its drift a second."""
+    """`gain` and `offset` are each channel's, and `nodes` holds each one's speed and its drift a second."""
 
-    def __init__(self, config: Config, motion: RingMotion, channels: Floats, nodes: Floats) -> None:
+    def __init__(self, config: Config, motion: RingMotion, gain: Floats, offset: Floats, nodes: Floats) -> None:
         settings: SimSettings = config.plant.settings
-        ring, self._own, self.nodes = config.ring, np.zeros(len(field_names(_Memory))), nodes
-        self._memory = memory = _memory(self._own)
-        memory.noise, memory.miscalibrated = (
-            settings.noise,
-            bool((channels[_GAIN] != 1).any() or channels[_OFFSET].any()),
-        )
+        ring, self.nodes = config.ring, nodes
+        memory = new_record(_Memory, noise=settings.noise, delay_s=settings.delay_s, tick_s=1 / config.loop.rate_hz)
+        memory.miscalibrated = bool((gain != 1).any() or offset.any())
         memory.drifting, memory.speed_row = bool(settings.drift_per_s), motion.rows.get(SPEED, 0)
-        memory.delay_s, memory.tick_s = settings.delay_s, 1 / config.loop.rate_hz
         memory.late_share, memory.lost_share = settings.late_drives or 0, settings.lost_drives or 0
-        self._converters = np.array(
-            [_steps(settings.adc_range, settings.adc_bits), _steps(settings.dac_range, settings.dac_bits)]
-        )
 
         # x1, y1, x2, y2... are measured one after another, the last at the sample's time.
         self.skew_s = np.ascontiguousarray(np.linspace(-settings.scan_time_s, 0, 2 * ring.n).reshape(ring.n, 2).T)
-        grid_s = 0.1 / (ring.cycle.quickness * ring.units_per_s)
-        self._history = np.zeros((math.ceil(settings.scan_time_s / grid_s) + 5, 2, ring.n))
-        memory.grid_s, memory.newest = grid_s if settings.scan_time_s else 0, -len(self._history)
+        grid_s = _GRID / (ring.cycle.quickness * ring.units_per_s)
+        history = np.zeros((math.ceil(settings.scan_time_s / grid_s) + 5, 2, ring.n))
+        memory.grid_s, memory.newest = grid_s if settings.scan_time_s else 0, -len(history)
         self.start_s = memory.newest * memory.grid_s  # The ring must start this early for the first scan to be whole.
-        self._channels = np.array([*np.broadcast_to(channels, (2, 2, ring.n)), self.skew_s / grid_s])
 
-        if config.host_coupled:
-            scales = np.broadcast_to(1.0 if settings.drive_gain is None else settings.drive_gain, ring.n)
-            routes, memory.converted = [(motion.rows[DRIVE], k, 1, scales[k]) for k in range(ring.n)], ring.n
-        else:  # An output that is named like one of the model's parameters sets that, in every node.
-            driven = [name in ring.parameters and name not in GAINS for name in config.output_names]
-            rows = [motion.rows.get(name, 0) for name in config.output_names]
-            routes = [(row, 0, ring.n * is_driven, 1.0) for row, is_driven in zip(rows, driven, strict=True)]
-            memory.gains = memory.converted = len(GAINS) * config.has_gains
-        self._routes = np.array(routes, dtype=float)
-        on_the_way = math.ceil(settings.delay_s * config.loop.rate_hz) + 4
-        self._use_queue(np.zeros((1 << on_the_way.bit_length(), 1 + len(routes))))
+        routes, on_the_way = _routes(config, motion, memory), math.ceil(settings.delay_s * config.loop.rate_hz) + 4
+        self._parts = _Parts(
+            memory=memory,
+            adc=_converter(settings.adc_range, settings.adc_bits),
+            dac=_converter(settings.dac_range, settings.dac_bits),
+            gain=np.array(np.broadcast_to(gain, (2, ring.n)), order="C"),
+            offset=np.array(np.broadcast_to(offset, (2, ring.n)), order="C"),
+            skew=self.skew_s / grid_s,
+            speed=nodes[0],
+            drift=nodes[1],
+            routes=routes,
+            queue=np.zeros((1 << on_the_way.bit_length(), 1 + len(routes))),
+            history=history,
+        )
+        self.context = Bundle(self._parts)
+
+    @property
+    def last_sent(self) -> Floats:
+        """The newest outputs, as the DAC gave them."""
+        queue = self._parts.queue
+        return np.array(queue[(int(self._parts.memory.sent) - 1) % len(queue), 1:])
 
     def read(self, ring: Integrator, due_s: float, draws: Floats, out: Floats) -> float:
         time_s = _read(ring.context.address, self.context.address, due_s, draws, out)
@@ -211,18 +236,27 @@ class Instruments:
             raise ring.divergence(0)
         return time_s
 
-    def send(self, values: Floats, luck_of_loss: float = 1.0, luck_of_delay: float = 1.0) -> None:
-        while not send(self.context.address, values, luck_of_loss, luck_of_delay):
-            self._use_queue(np.vstack([self._queue, self._queue]))  # Each entry is then still in its place.
-
-    def _use_queue(self, queue: Floats) -> None:
-        """Its length is a power of 2. A row is a time of arrival, and the outputs."""
-        self._queue = queue
-        self.context = Bundle(
-            self._own, self._converters, self._channels, self.nodes, self._routes, queue, self._history
-        )
+    def send(self, values: Floats, loss_draw: float = 1.0, delay_draw: float = 1.0) -> None:
+        while not send(self.context.address, values, loss_draw, delay_draw):
+            queue = self._parts.queue
+            self._parts = self._parts._replace(queue=np.vstack([queue, queue]))  # Each entry is still in its place.
+            self.context = Bundle(self._parts)
 
 
-def _steps(span: tuple[float, float] | None, bits: int | None) -> tuple[float, float, float]:
+def _routes(config: Config, motion: RingMotion, memory: _Memory) -> Floats:
+    """A _Route for each output. It also notes in `memory` which are gains, and which go through the DAC."""
+    ring, drive_gain = config.ring, config.plant.settings.drive_gain
+    if config.host_coupled:
+        memory.converted, scales = ring.n, np.broadcast_to(1.0 if drive_gain is None else drive_gain, ring.n)
+        return np.array([(motion.rows[DRIVE], k, 1, scales[k]) for k in range(ring.n)], dtype=float)
+    memory.gains = memory.converted = len(GAINS) if config.has_gains else 0
+    routes = []
+    for name in config.output_names:  # One that is named like a parameter of the model sets that, in every node.
+        nodes = ring.n if name in ring.parameters and name not in GAINS else 0
+        routes.append((motion.rows.get(name, 0), 0, nodes, 1.0))
+    return np.array(routes, dtype=float)
+
+
+def _converter(span: tuple[float, float] | None, bits: int | None) -> _Converter:
     low, high = span or (-math.inf, math.inf)
-    return low, high, (high - low) / (2**bits - 1) if bits else 0.0
+    return new_record(_Converter, low=low, high=high, step=(high - low) / (2**bits - 1) if bits else 0.0)

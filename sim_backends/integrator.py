@@ -6,30 +6,35 @@ arithmetic is the same in both, so a ring's trajectory is too, to the last bit.
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import DOP853
 
-from tweezer_hil._support.arrays import Floats
-from tweezer_hil._support.records import field_names
-from tweezer_hil.compiler.kernels import kernel
-from tweezer_hil.compiler.lanes import (
+from tweezer_hil._support.arrays import Floats, records_of
+from tweezer_hil.compiler import (
     WIDTH,
+    Bundle,
+    Cube,
     Lanes,
+    Matrix,
     aligned,
     every,
     fused,
+    kernel,
     larger,
     largest,
     load,
     peek,
     poke,
+    room_for_scalars,
+    run_program,
     size,
     total,
+    unpacker,
+    viewer,
     where,
 )
-from tweezer_hil.compiler.layouts import Bundle, unpacker, viewer
-from tweezer_hil.compiler.programs import room_for_scalars, run_program
 from tweezer_hil.errors import Diverged
 
 from .feedback import feed_back, room_for_feedback
@@ -51,7 +56,7 @@ _FINE, _ROUGH = DOP853.E5[_ESTIMATING], DOP853.E3[_ESTIMATING]
 _LENGTH, _FINE_ERROR, _ROUGH_ERROR, _ALL_ERRORS, _ACCEPTED = range(5)  # of a step, with a column for each ring
 
 
-class Clock:
+class RingClock:
     time_s: float  # at which the ring will be once `span` is 0
     span: float  # in model time, like the step
     step: float  # to try next; 0 if the ring blew up
@@ -60,10 +65,22 @@ class Clock:
     steps_tried: float
 
 
-clock_in = viewer(Clock)
-# What others may touch: the clocks, the state (variables, n * rings), the constants (rows, n * rings) and the gains.
-rings_in = unpacker(2, 2, 2, 2)
-_everything_in = unpacker(2, 2, 2, 2, 2, 2, 0, 0, 3, 2, 2)
+class Rings(NamedTuple):
+    clocks: Matrix  # a RingClock for each ring
+    state: Matrix  # (variables, n * rings)
+    constants: Matrix  # (rows, n * rings)
+    gains: Matrix
+    # The rest is the integrator's own.
+    terms: Matrix  # of continuous feedback, or empty
+    weights: Matrix
+    motion: int  # a Program's address
+    r: int
+    work: Cube
+    sums: Matrix
+    step: Matrix
+
+
+clock_in, rings_in = viewer(RingClock), unpacker(Rings)
 
 
 @kernel()
@@ -102,7 +119,7 @@ def _estimate_errors(state: Floats, rows: Floats, rings: int, step: Floats) -> N
 
 
 @kernel()
-def _judge(clock: Clock, step: Floats) -> bool:
+def _judge(clock: RingClock, step: Floats) -> bool:
     """Whether a step was good enough. It sets the one to try next."""
     h, fine, rough, error = step[_LENGTH], step[_FINE_ERROR], step[_ROUGH_ERROR], math.inf
     if step[_ALL_ERRORS] < math.inf:
@@ -122,7 +139,8 @@ def _judge(clock: Clock, step: Floats) -> bool:
 @kernel("void(i8)")
 def try_step(context: int) -> None:
     """One step, or one failed try, for each ring that has a span to go."""
-    clocks, state, constants, gains, terms, weights, motion, r, work, sums, step = _everything_in(context)
+    held = rings_in(context)
+    clocks, state, work, step = held.clocks, held.state, held.work, held.step
     rings, flat, rows = len(clocks), state.reshape(-1), work.reshape(len(work), -1)
     for ring in range(rings):
         clock = clock_in(clocks[ring])
@@ -130,13 +148,13 @@ def try_step(context: int) -> None:
     h = every(step[_LENGTH, 0]) if rings == 1 else peek(step[_LENGTH], 0)
     for stage in range(STAGES):
         point = work[_TRIAL] if stage else state
-        if len(terms):
-            feed_back(point, weights, terms, gains, rings)
+        if len(held.terms):
+            feed_back(point, held.weights, held.terms, held.gains, rings)
         if rings == 1:
-            running_sums(r, point, sums)
+            running_sums(held.r, point, held.sums)
         else:
-            running_sums_abreast(r, point, sums)
-        run_program(motion, point, sums, constants, gains, work[stage])
+            running_sums_abreast(held.r, point, held.sums)
+        run_program(held.motion, point, held.sums, held.constants, held.gains, work[stage])
         _add_slopes(flat, h, stage + 1, rows, rows[_TRIAL])
     _estimate_errors(flat, rows, rings, step)
     for ring in range(rings):
@@ -161,14 +179,15 @@ class Integrator:
         self.terms, self.weights = room_for_feedback(n, rings) if continuous else np.zeros((2, 0, 0))
         work, step = aligned(np.ones((_TRIAL + 1, *state.shape))), aligned(np.zeros((_ACCEPTED + 1, WIDTH)))
         sums = aligned(np.zeros((len(state), row_of_sums(n, r) * rings)))
-        self.context = Bundle(
-            clocks, self.state, self.constants, self.gains, self.terms, self.weights, self._program.address, r, work,
-            sums, step,
+        held = Rings(
+            clocks=clocks, state=self.state, constants=self.constants, gains=self.gains, terms=self.terms,
+            weights=self.weights, motion=self._program.address, r=r, work=work, sums=sums, step=step,
         )  # fmt: skip
+        self.context = Bundle(held)
 
     @classmethod
     def of_one(cls, motion: RingMotion, state: Floats, time_s: float) -> "Integrator":
-        clocks, neutral = np.zeros((1, len(field_names(Clock)))), np.full((2, 1), motion.ring.equations.gain.neutral)
+        clocks, neutral = records_of(RingClock, 1), np.full((2, 1), motion.ring.equations.gain.neutral)
         clock = clock_in(clocks[0])
         clock.time_s, clock.step, clock.units_per_s, clock.tolerance = time_s, 0.01, motion.ring.units_per_s, TOLERANCE
         return cls(motion, clocks, state, motion.constants, neutral, continuous=False)

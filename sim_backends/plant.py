@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from tweezer_hil.studies.compiled_run import CompiledRun
 
 _OF_THE_RING = {"seed", "start", "epsilon_spread", "detuning", "trims"}
+_NO_MISHAPS = np.ones((1, 2))
 
 
 class SimulatedPlant(OscillatorPlant):
@@ -51,7 +52,8 @@ class SimulatedPlant(OscillatorPlant):
         count = ring.n * (1 if config.host_coupled else 2)
         errors = [1 + _drawn(settings.gain_error, count, gain), _drawn(settings.offset, count, offset)]
         nodes = np.array([speed, _drawn(settings.drift_per_s or 0.0, ring.n, drift)])
-        self.instruments = Instruments(config, motion, np.array([each.reshape(ring.n, -1).T for each in errors]), nodes)
+        gains, offsets = (each.reshape(ring.n, -1).T for each in errors)
+        self.instruments = Instruments(config, motion, gains, offsets, nodes)
         phases = start.uniform(0, math.tau if settings.start == "random" else 0.001, ring.n)
         self.ring = Integrator.of_one(motion, ring.cycle.state_at(phases), self.instruments.start_s)
         if config.has_gains and not config.host_coupled:
@@ -87,10 +89,10 @@ class SimulatedPlant(OscillatorPlant):
         if self._settings.noise:
             self._noise.standard_normal(out=out)
 
-    def draw_luck(self, drives: int) -> Floats:
-        """For each of these drives, against its loss and against its delay."""
+    def draw_mishaps(self, drives: int) -> Floats:
+        """For each of these drives, whether it is lost and whether it is late. One row serves if none can be."""
         has_mishaps = self._settings.lost_drives or self._settings.late_drives
-        return self._mishaps.random((drives, 2)) if has_mishaps else np.ones((drives, 2))
+        return self._mishaps.random((drives, 2)) if has_mishaps else _NO_MISHAPS
 
     def _read(self, due_s: float) -> Sample:
         self.draw_noise(self._draws)
@@ -101,8 +103,8 @@ class SimulatedPlant(OscillatorPlant):
         self.instruments.send(np.array(values, dtype=float))
 
     def _drive(self, values: Floats) -> None:
-        luck = self.draw_luck(1)[0].tolist() if self.status == "armed" else ()  # Parking always arrives.
-        self.instruments.send(values, *luck)
+        draws = self.draw_mishaps(1)[0].tolist() if self.status == "armed" else ()  # Parking always arrives.
+        self.instruments.send(np.ascontiguousarray(values), *draws)
 
     def is_ideal(self) -> bool:
         imperfect = self.config.plant.settings.model_dump(exclude=_OF_THE_RING, exclude_defaults=True)

@@ -7,10 +7,20 @@ from typing import Any
 import numpy as np
 
 from tweezer_hil._support.arrays import Floats
-from tweezer_hil.compiler.kernels import kernel
-from tweezer_hil.compiler.lanes import WIDTH, Lanes, accumulated, every, last, load, peek, poke
-from tweezer_hil.compiler.programs import Program
-from tweezer_hil.compiler.tracing import per_node, scalar
+from tweezer_hil.compiler import (
+    WIDTH,
+    Lanes,
+    Program,
+    accumulated,
+    every,
+    kernel,
+    last,
+    load,
+    peek,
+    per_node,
+    poke,
+    scalar,
+)
 from tweezer_hil.config.ring import Ring
 from tweezer_hil.models.equations import Equations, Side
 

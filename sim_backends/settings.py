@@ -4,7 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field, PlainValidator, ValidationInfo, field_validator
 
-from tweezer_hil.config.fields import Range, Table, known, known_host_coupled, number_or_list
+from tweezer_hil.config.coupling import known_host_coupled
+from tweezer_hil.config.fields import Range, Table, known, number_or_list
 
 _LONGEST_SCAN_PERIODS = 10
 

@@ -32,7 +32,7 @@ def test_a_constant_that_changes_in_another_file_is_compiled_in_anew():
 
 
 KERNEL = """
-from tweezer_hil.compiler.kernels import kernel
+from tweezer_hil.compiler import kernel
 
 @kernel("f8(f8)")
 def twice(x):

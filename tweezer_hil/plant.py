@@ -12,7 +12,8 @@ import numpy as np
 
 from ._support.arrays import Floats
 from .config import Config, Settings
-from .errors import PlantError, explain
+from .config.references import is_reference
+from .errors import PlantError, TweezerError, explain, line_in
 from .frontend.calibration import Conditioner, OneChannel, conditioner_for
 
 
@@ -161,10 +162,11 @@ class OscillatorPlant(ABC):
 
     def _park(self) -> None:
         """Make the outputs safe, and raise unless they are."""
+        parked = [output.park for output in self.config.plant_outputs()]
         if self.config.host_coupled:
-            self._drive(np.full(self.config.ring.n, self.config.coupling.park))
+            self._drive(np.array(parked))
         else:
-            self._write(*self.config.park)
+            self._write(*parked)
 
     def _park_after_crash(self, details: Mapping[str, str | float]) -> None:
         """Called on a new, closed plant, with the `details` of the killed one."""
@@ -291,12 +293,6 @@ class OscillatorPlant(ABC):
         low, high = config.coupling.limits
         self._drive(np.minimum(np.maximum(values, low), high))
 
-    def _drive_as_limited(self, values: Floats) -> None:
-        """For the loop, whose controller has limited them already."""
-        if self.status != "armed":
-            self._expect("armed", "drive")
-        self._drive(values.copy())
-
     def park(self) -> None:
         """Disarm, and make the outputs safe."""
         if self.status != "closed":
@@ -344,3 +340,39 @@ class OscillatorPlant(ABC):
     def _expect(self, status: str, action: str) -> None:
         if self.status != status:
             raise PlantError(f"cannot {action}: the plant is {self.status}, not {status}")
+
+
+# The package's own ways in. They are no methods, since a backend may have any name for one of its own.
+
+
+def sender_for(plant: OscillatorPlant, *, limited: bool = False) -> Callable[[Floats], None]:
+    """It takes a value for each of `Config.plant_outputs`. Those that are `limited` already may go a quicker way."""
+    write = plant.write
+
+    def drive(values: Floats) -> None:
+        if plant.status != "armed":
+            plant._expect("armed", "drive")
+        plant._drive(values.copy())
+
+    if plant.config.host_coupled:
+        return drive if limited else plant.drive
+    return lambda values: write(*values.tolist())
+
+
+def connect_for_a_run(plant: OscillatorPlant, warn: Callable[[str], None]) -> None:
+    """Its warnings go to `warn` from now on, and whatever goes wrong is a TweezerError."""
+    plant._warnings_go_to, backend = warn, plant.config.plant.backend
+    try:
+        plant.connect()
+    except TweezerError:
+        raise
+    except Exception as error:
+        where = f" (it failed{line_in(error, type(plant)._open)})" if is_reference(backend) else ""
+        raise PlantError(f"the {backend} backend did not connect{where}: {explain(error)}") from error
+
+
+def park_after_crash(plant: OscillatorPlant, details: Mapping[str, str | float]) -> None:
+    try:
+        plant._park_after_crash(details)
+    finally:
+        plant._close()

@@ -9,20 +9,16 @@ import pytest
 from .config import Config
 from .config.backends import backend_class
 from .errors import PlantError
-from .plant import OscillatorPlant, Sample
+from .plant import OscillatorPlant, Sample, sender_for
 from .recording.row import refuse_clashes
 
 
 def _parked(plant: OscillatorPlant) -> tuple[float, ...]:
-    config = plant.config
-    return (config.coupling.park,) * config.ring.n if config.host_coupled else config.park
+    return tuple(output.park for output in plant.config.plant_outputs())
 
 
 def _send(plant: OscillatorPlant, values: tuple[float, ...]) -> None:
-    if plant.config.host_coupled:
-        plant.drive(np.array(values))
-    else:
-        plant.write(*values)
+    sender_for(plant)(np.array(values))
 
 
 class PlantContract:
@@ -75,11 +71,7 @@ class PlantContract:
 
     def _arm_and_drive(self, plant: OscillatorPlant) -> None:
         config, info = plant.config, plant.connect()
-        if config.host_coupled:  # A level for each node, so that drives in another order are found out.
-            values = tuple(np.linspace(-0.3, 0.2, config.ring.n) * config.coupling.swing + config.coupling.centre)
-        else:
-            outputs = enumerate(config.outputs_within(info.gain_range))
-            values = tuple(min(max(each.park + 0.25 * (1 + at % 4), each.low), each.high) for at, each in outputs)
+        values = tuple(config.trial_outputs(info.gain_range))
         plant.arm()
         self._next(plant)
         _send(plant, values)

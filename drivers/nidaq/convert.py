@@ -1,7 +1,7 @@
 """From a scan's volts to model units, in one compiled call."""
 
 from tweezer_hil._support.arrays import Floats
-from tweezer_hil.compiler.kernels import kernel
+from tweezer_hil.compiler import kernel
 
 
 @kernel("void(f8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])")

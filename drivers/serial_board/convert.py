@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tweezer_hil._support.arrays import Floats
-from tweezer_hil.compiler.kernels import kernel
+from tweezer_hil.compiler import kernel
 
 
 @kernel("void(Bytes(uint8, 1, 'C', True), i8[:, ::1], f8[:, :, ::1], f8[:, ::1])")

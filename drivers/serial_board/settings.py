@@ -6,7 +6,8 @@ from typing import Annotated, Any
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from tweezer_hil.config.fields import known, known_channels, known_host_coupled
+from tweezer_hil.config.coupling import known_host_coupled
+from tweezer_hil.config.fields import known, known_channels
 from tweezer_hil.frontend.volts import WiredSettings
 
 from .protocol import MOST_DRIVES, MOST_INPUTS, MOST_OUTPUTS, MOST_WAITING, sample_bytes, wire_s

@@ -4,7 +4,8 @@ from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
-from tweezer_hil.config.fields import known, known_host_coupled, number_or_list
+from tweezer_hil.config.coupling import known_host_coupled
+from tweezer_hil.config.fields import known, number_or_list
 from tweezer_hil.errors import listed
 from tweezer_hil.frontend.volts import InputScale, WiredSettings
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import tweezer_hil as th
-from tweezer_hil.control.controller import Controller
-from tweezer_hil.control.interlocks import Interlocks, Tripped, inspect
+from tweezer_hil.control.interlocks import Tripped
+from tweezer_hil.coupling import coupling_of
 from tweezer_hil.loop.pacing import Slots
 
 pytestmark = pytest.mark.fast
@@ -18,9 +18,13 @@ def healthy(ticks=WINDOW):
 
 def finding(states):
     info = th.PlantInfo(rate_hz=1000, rails=np.multiply.outer([-2, 2], np.ones((2, 12))))
-    interlocks = Interlocks(Controller(CONFIG, info), info)
-    faults = (inspect(state, interlocks.book) for state in states)
-    return next((str(interlocks.error(fault)) for fault in faults if fault), "")
+    interlocks = coupling_of(CONFIG).interlocks(info)
+    try:
+        for state in states:
+            interlocks.check(state)
+    except Tripped as fault:
+        return str(fault)
+    return ""
 
 
 @pytest.mark.parametrize("rail", [-2, 2])

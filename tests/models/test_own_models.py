@@ -14,9 +14,7 @@ from scipy.integrate import solve_ivp
 from tweezer_hil.sim_backends.plant import SimulatedPlant
 
 import tweezer_hil as th
-from tweezer_hil.compiler.lanes import aligned
-from tweezer_hil.compiler.programs import Program
-from tweezer_hil.compiler.tracing import math_for_terms, per_node, traced
+from tweezer_hil.compiler import Program, aligned, per_node, traced, with_math_for_terms
 
 SHORT = {"loop.duration_s": 0.3}
 
@@ -41,8 +39,7 @@ def awkward(x, y):
 
 @pytest.fixture(scope="module")
 def compiled():
-    with math_for_terms([globals()]):
-        return Program(traced(lambda: awkward(per_node(0, 0), per_node(0, 11))), 11)
+    return Program(traced(lambda: with_math_for_terms(awkward)(per_node(0, 0), per_node(0, 11))), 11)
 
 
 @pytest.mark.fast

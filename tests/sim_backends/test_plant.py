@@ -13,8 +13,7 @@ EVERYTHING = {
 
 
 def last_sent(plant):
-    queue = plant.instruments._queue
-    return tuple(queue[(int(plant.instruments._memory.sent) - 1) % len(queue), 1:])
+    return tuple(plant.instruments.last_sent)
 
 
 class TestContract(PlantContract):

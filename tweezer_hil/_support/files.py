@@ -115,3 +115,7 @@ def replace(file: Path, content: bytes) -> None:
 def as_text(cell: str) -> str:
     """With an apostrophe wherever a formula could begin, whichever separator the spreadsheet assumes."""
     return re.sub(r"""(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+@-])""", "'", cell)
+
+
+def is_installed(file: Path) -> bool:
+    return bool({"site-packages", "dist-packages"} & set(file.parts))

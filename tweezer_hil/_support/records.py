@@ -19,6 +19,18 @@ def overlay(fields: type[Fields], memory: Any) -> Fields:
     return seen
 
 
+def new_record(fields: type[Fields], **values: float) -> Fields:
+    """With memory of its own. What is not given is 0."""
+    record: Fields = _structure(cast(type, fields))()
+    for name, value in values.items():
+        setattr(record, name, value)
+    return record
+
+
+def is_record_of(fields: type, record: object) -> bool:
+    return isinstance(record, _structure(fields))
+
+
 @cache
 def _structure(fields: type) -> Any:
     members = [(name, ctypes.c_double) for name in field_names(fields)]

@@ -80,8 +80,8 @@ class Measures:
 @dataclass(frozen=True)
 class RunMeasures(Measures):
     run: Run
-    _timing: Timing = field(repr=False)
-    _settle_s: float = field(repr=False)
+    timing: Timing = field(repr=False)
+    averaged_from_s: float = field(repr=False)
 
 
 def measure_run(run: RunSource, settle_s: float | None = None, progress: bool = False) -> RunMeasures:
@@ -91,7 +91,7 @@ def measure_run(run: RunSource, settle_s: float | None = None, progress: bool = 
     settle_s = run.config.settle_s if settle_s is None else settle_s
     end_s = float(run.time_s[-1]) if run.ticks else 0.0
     row_s = run.config.record.every / run.info.rate_hz
-    digest = Digest.of_run(run._ring, row_s, run.info.skew_s, end_s, settle_s, run.config.output_names)
+    digest = Digest.of_run(run.coupling.ring, row_s, run.info.skew_s, end_s, settle_s, run.config.output_names)
     timing = Timing(run.info.rate_hz)
     settle_sense(run, digest.adder)
     with when_slow("analyzing", run.ticks, progress) as advance:
@@ -103,7 +103,7 @@ def measure_run(run: RunSource, settle_s: float | None = None, progress: bool = 
                 timing.add(rows)
             advance(len(usable))
     return RunMeasures(
-        **vars(measure(digest, settle_s, run.info.rate_hz)), run=run, _timing=timing, _settle_s=digest.settle_s
+        **vars(measure(digest, settle_s, run.info.rate_hz)), run=run, timing=timing, averaged_from_s=digest.settle_s
     )
 
 
@@ -111,7 +111,7 @@ def settle_sense(run: Run, adder: Adder) -> bool:
     """Have the adder follow the nodes the way that they turn. False while the run is too short to tell."""
     if run.config.record.every > 1 or adder.demodulate:  # Then the loop has done so, or there is no need.
         return True
-    sense = Sense(run._ring, adder, 1 / run.info.rate_hz)
+    sense = Sense(run.coupling.ring, adder, 1 / run.info.rate_hz)
     for rows in run.chunks():
         usable = np.flatnonzero(usable_rows(rows))
         for start in range(0, len(usable), _SENSE_ROWS):

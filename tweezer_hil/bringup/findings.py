@@ -52,10 +52,8 @@ def rate(config: Config, trace: Trace) -> Finding:
     if trace.missed_in_long_gaps > trace.missed / 2:
         return fails("rate", f"{found}, most in long gaps", "Look for a restart of the device, or a stalled computer.")
     ring, safe_hz = config.ring, 0.8 * trace.info.rate_hz * (1 - trace.missed)
-    if (
-        config.bench.x_only
-        and not config.host_coupled
-        and safe_hz < (least := least_x_only_rate_hz(paper_model(config), ring.parameters["epsilon"], ring.f0_hz))
+    if config.reconstructs_y and safe_hz < (
+        least := least_x_only_rate_hz(paper_model(config), ring.parameters["epsilon"], ring.f0_hz)
     ):
         return fails("rate", found, f"From x alone it takes {least:g} Hz: close other programs, or slow the ring.")
     return fails("rate", found, f"Lower loop.rate_hz to {safe_hz:.3g} or less, or close other programs.")

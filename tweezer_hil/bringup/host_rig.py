@@ -10,14 +10,12 @@ import numpy as np
 
 from .._support.arrays import Floats
 from ..config import Config, load_config
-from ..coupling.host.calibration import Learnt
-from ..coupling.host.drive_watch import LITTLE_HEADROOM
+from ..coupling.host.calibration import LITTLE_HEADROOM, Learnt
 from ..coupling.host.learning import learn
-from ..coupling.host.listening import ADVISED_TICKS_A_PERIOD, Heard, listen, more_ticks
-from ..coupling.host.probing import Holder, Lesson, Ticks
+from ..coupling.host.listening import ADVISED_TICKS_A_PERIOD, FreeRunning, listen, more_ticks
+from ..coupling.host.probing import Method, Prober, Ticks
 from ..coupling.host.wiring import periods_for, stray_pulls
 from ..errors import NotLearnt, PlantError, RunFault, TweezerError, named_nodes
-from ..loop.experiment import Experiment
 from ..recording.run import Run
 from . import findings, probe
 from .findings import Finding, fails, passes
@@ -27,22 +25,20 @@ _NO_INTERLOCKS = {"safety.frozen": False, "safety.clipped_fraction": 1}  # Their
 _MOST_STRAY = 0.04  # strengths; one neighbour's pull through the host is about three times this
 
 
-def learnt_from(config: Config, progress: bool, lesson: Lesson = learn) -> Learnt:
+def learnt_from(config: Config, progress: bool, method: Method = learn) -> Learnt:
     """Raises NotLearnt for a fault of the rig that it can name."""
     tables = {name: table for name, table in config.as_dict().items() if name not in ("mqtt", "schedule", "record")}
     plain = {"control.law": "tweezer", "control.params": None, "bench.calibration": ""}
     with tempfile.TemporaryDirectory(prefix="tweezer-", ignore_cleanup_errors=True) as folder:
-        experiment = Experiment(load_config(tables, plain), folder, progress=progress)
-        experiment._session.only_learn(lesson)
         try:
-            recording = experiment.run()
+            learnt = probe.learning_only(load_config(tables, plain), folder, method, progress).coupling.calibration
         except RunFault as fault:  # Its folder is about to go.
             if isinstance(fault.__cause__, NotLearnt) and Run(fault.folder).parked:
                 raise fault.__cause__ from None
             raise PlantError(str(fault)) from None
-        if not recording._learnt:
-            raise TweezerError(f"the measurement was stopped ({recording.reason}). Start it again.")
-        return recording._learnt
+        if not isinstance(learnt, Learnt):
+            raise TweezerError(f"the measurement was stopped ({Run(folder).reason}). Start it again.")
+        return learnt
 
 
 def measure(config: Config, progress: bool) -> tuple[Learnt, dict[str, Any]]:
@@ -58,38 +54,38 @@ class _Examination:
     """A lesson that keeps what it has seen, should it end early."""
 
     node: int | None  # the only one to examine
-    heard: Heard | None = None
+    free: FreeRunning | None = None
     frequency_hz: float = 0.0
     stray: Floats | None = None
 
-    def __call__(self, holder: Holder) -> Ticks[Learnt]:
+    def __call__(self, prober: Prober) -> Ticks[Learnt]:
         if self.node is None:
-            return (yield from self._examine(holder))
+            return (yield from self._examine(prober))
         only = slice(self.node - 1, self.node)
-        holder.drives[:], one = holder.config.coupling.park, Holder(holder.config, holder.rate_hz, holder.drives[only])
+        prober.drives[:], one = prober.config.coupling.park, Prober(prober.config, prober.rate_hz, prober.drives[only])
         steps = self._examine(one)
         while True:
-            one.take_in(np.array([holder.x[only]] * 2), holder.time_s)
+            one.take_in(np.array([prober.x[only]] * 2), prober.time_s)
             try:
                 next(steps)
             except StopIteration as end:
                 learnt: Learnt = end.value
-                return learnt.model_copy(update={"node": learnt.node * holder.n})  # A run wants one for each.
+                return learnt.model_copy(update={"node": learnt.node * prober.n})  # A run wants one for each.
             yield
 
-    def _examine(self, holder: Holder) -> Ticks[Learnt]:
-        holder.expected_periods += periods_for(holder.n)
-        self.heard = heard = yield from listen(holder)
-        self.frequency_hz = holder.rate_hz / holder.ticks_a_period
-        if heard.irregular.any():
+    def _examine(self, prober: Prober) -> Ticks[Learnt]:
+        prober.expected_periods += periods_for(prober.n)
+        self.free = free = yield from listen(prober)
+        self.frequency_hz = prober.rate_hz / prober.ticks_a_period
+        if free.irregular.any():
             raise NotLearnt(
                 "regular",
-                f"{named_nodes(heard.irregular)} may be chaotic: the wave changes from period to period by up to "
-                f"{heard.irregularity.max():.0%} of its amplitude",
+                f"{named_nodes(free.irregular)} may be chaotic: the wave changes from period to period by up to "
+                f"{free.irregularity.max():.0%} of its amplitude",
                 "Set the node to a simple cycle, or remove the hum on its input.",
             )
-        learnt = yield from learn(holder, heard)
-        self.stray = yield from stray_pulls(holder, learnt)
+        learnt = yield from learn(prober, free)
+        self.stray = yield from stray_pulls(prober, learnt)
         return learnt
 
 
@@ -114,14 +110,14 @@ def _stages(config: Config, progress: bool, node: int | None) -> Iterator[list[F
     try:
         learnt = learnt_from(load_config(config, _NO_INTERLOCKS), progress, examination)
     except NotLearnt as fault:
-        passed = _heard(config, examination) + [passes("drives", "each reaches its own node")] * (
+        passed = _running_free(config, examination) + [passes("drives", "each reaches its own node")] * (
             fault.topic == "trims"
         )
         yield [*passed, fails(fault.topic, fault.found, fault.remedy)]
         return
     assert examination.stray is not None
     drives = passes("drives", f"each reaches its own node, about {learnt.delay_s * 1e3:.2g} ms late")
-    yield [*_heard(config, examination), drives, _trims(config, learnt), _stray(config, examination.stray)]
+    yield [*_running_free(config, examination), drives, _trims(config, learnt), _stray(config, examination.stray)]
 
 
 def _clipped(parked: probe.Trace, examined: slice) -> Finding:
@@ -133,17 +129,17 @@ def _clipped(parked: probe.Trace, examined: slice) -> Finding:
     return passes("clipped", "no peak is cut off")
 
 
-def _heard(config: Config, examination: _Examination) -> list[Finding]:
-    if not (heard := examination.heard):
+def _running_free(config: Config, examination: _Examination) -> list[Finding]:
+    if not (free := examination.free):
         return []
-    each_hz, ticks = heard.frequency * examination.frequency_hz, config.loop.rate_hz / examination.frequency_hz
+    each_hz, ticks = free.frequency * examination.frequency_hz, config.loop.rate_hz / examination.frequency_hz
     enough = passes("ticks", f"{ticks:.1f} ticks a period")
     if ticks < ADVISED_TICKS_A_PERIOD - 1:
         enough = fails("ticks", f"there are too few ticks a period: {ticks:.1f}", more_ticks(examination.frequency_hz))
     return [
-        passes("oscillating", f"at {_span(each_hz, 4)} Hz, with an amplitude of {_span(heard.amplitude, 2)}"),
+        passes("oscillating", f"at {_span(each_hz, 4)} Hz, with an amplitude of {_span(free.amplitude, 2)}"),
         enough,
-        passes("regular", f"each node repeats one wave, under noise of at most {heard.noise.max():.1%}"),
+        passes("regular", f"each node repeats one wave, under noise of at most {free.noise.max():.1%}"),
     ]
 
 

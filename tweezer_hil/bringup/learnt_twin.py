@@ -11,7 +11,8 @@ import numpy as np
 
 from .._support.arrays import Floats
 from ..config import Config, load_config
-from ..coupling.host.calibration import DRIVE_TERMS, WAVE_TERMS, Learnt, ring_of
+from ..coupling import coupling_of
+from ..coupling.host.calibration import DRIVE_TERMS, WAVE_TERMS, Learnt
 from ..models.node import NodeModel
 
 _JUDGED = 650  # coupling times
@@ -62,7 +63,7 @@ def twin_of_learnt(rig: Config, learnt: Learnt) -> tuple[Config, Learnt]:
     params |= {f"wave{at}": terms for at, terms in enumerate(learnt.of_nodes("waveform").T)}
     params |= {f"response{at}": terms for at, terms in enumerate(responses.T)}
     params["shaped"] = np.resize([1.0, -1.0], rig.ring.n)
-    duration_s = rig.settle_s + _JUDGED * ring_of(rig, learnt).coupling_time_s
+    duration_s = rig.settle_s + _JUDGED * coupling_of(rig).calibrated(learnt).ring.coupling_time_s
     twin = {
         "ring": {key: tables["ring"][key] for key in ("n", "r", "f0_hz", "weights") if key in tables["ring"]}
         | {"model": PhaseNode, "params": params},

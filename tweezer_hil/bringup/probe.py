@@ -6,7 +6,8 @@ import tempfile
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,11 +20,14 @@ from ..config.outputs import GAINS
 from ..config.sections import MOST_TICKS
 from ..control.interlocks import Clipped
 from ..control.law import Law
+from ..coupling import coupling_of
 from ..coupling.host.calibration import Learnt
-from ..coupling.host.probing import Holder, Ticks
+from ..coupling.host.probing import HostLesson, Method, Prober, Ticks
 from ..errors import ConfigError, PlantError, RunFault, TweezerError
 from ..frontend.observer import Observer
-from ..loop.experiment import Experiment, run
+from ..loop.experiment import run
+from ..loop.session import Session
+from ..loop.supervisor import Supervisor
 from ..models.paper import PaperModel
 from ..plant import PlantInfo
 from ..recording.folder import LEARNING
@@ -152,18 +156,29 @@ def excite(config: Config, progress: bool) -> Trace:
     return _record(config, {"loop.duration_s": law.duration_s}, law, progress)
 
 
+def learning_only(
+    config: Config, folder: str, method: Method, progress: bool, longest_s: float | None = None
+) -> Session:
+    """A session that has ended with this method's lesson. Raises as a run does."""
+    lesson = partial(HostLesson, method=method, longest_s=longest_s)
+    session = Session(
+        load_config(config, {"bench.calibration": ""}), Path(folder), progress=progress, only_lesson=lesson
+    )
+    Supervisor(session).run()
+    return session
+
+
 def _run(config: Config, folder: str, keys: Mapping[str, Any], law: Law | None, progress: bool) -> Run:
-    if not config.host_coupled:
+    if coupling_of(config).is_ready:
         return run(config, folder, overrides=keys, law=law, progress=progress)
     # Nodes that have not been learnt can only be listened to, which is a lesson that never ends.
-    experiment = Experiment(config, folder, overrides={**keys, "bench.calibration": ""})
-    experiment._session.only_learn(_stay_parked, float(keys["loop.duration_s"]))
-    return Run(experiment.run().folder / LEARNING)
+    learning_only(load_config(config, keys), folder, _stay_parked, False, float(keys["loop.duration_s"]))
+    return Run(Path(folder, LEARNING))
 
 
-def _stay_parked(holder: Holder) -> Ticks[Learnt]:
+def _stay_parked(prober: Prober) -> Ticks[Learnt]:
     while True:
-        holder.drives[:] = holder.config.coupling.park
+        prober.drives[:] = prober.config.coupling.park
         yield
 
 

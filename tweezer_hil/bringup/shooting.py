@@ -6,10 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from .._support.arrays import Floats
-from ..compiler.kernels import kernel
-from ..compiler.lanes import aligned
-from ..compiler.programs import Program, run_program
-from ..compiler.tracing import Term, hoisted, per_node, scalar
+from ..compiler import Program, Term, aligned, hoisted, kernel, per_node, run_program, scalar
 from ..config.ring import Ring
 from ..control.phases import cubic_weights
 from ..models.equations import Equations, Side

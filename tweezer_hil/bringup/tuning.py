@@ -20,7 +20,8 @@ from .._support.arrays import Floats
 from .._support.files import free_name, refuse_if_taken, write_new
 from ..config import Config, ConfigSource, load_config
 from ..config.backends import is_simulated
-from ..coupling.host.calibration import Learnt, learnt_for
+from ..coupling.host import HostCoupling
+from ..coupling.host.calibration import Learnt
 from ..errors import ConfigError, PlantError
 from ..frontend.calibration import Calibration, calibration_for
 from ..studies.point import scalars
@@ -105,7 +106,7 @@ def tune(
 
 def _tune_host(rig: Config, file: Path, workers: int | None, progress: bool) -> dict[str, Any]:
     """The rate stays, since what was learnt holds at that rate only."""
-    if not (learnt := learnt_for(rig)) and not is_simulated(rig.plant.backend):
+    if not (learnt := HostCoupling(rig).as_configured().calibration) and not is_simulated(rig.plant.backend):
         raise ConfigError(_NO_CALIBRATION)
     learnt = learnt or host_rig.learnt_from(rig, progress)
     twin, of_twin = learnt_twin.twin_of_learnt(rig, learnt)
@@ -163,7 +164,7 @@ def _shares_pinned(
 ) -> Floats:  # fmt: skip
     configs = [load_config(twin, {**keys, "plant.sim.seed": seed}) for keys in trials for seed in seeds]
     pinned = np.zeros(len(configs))
-    for rows in finished(workers, partial(scalars, learnt=learnt), configs, "sampled", label):
+    for rows in finished(workers, partial(scalars, calibration=learnt), configs, "sampled", label):
         pinned[list(rows)] = [row["verdict"] == "pinned" for row in rows.values()]
     return np.asarray(pinned.reshape(len(trials), -1).mean(axis=1))
 

@@ -49,7 +49,7 @@ def checked_early(config: str, assignments: list[str] | None) -> dict[str, Any]:
 
     overrides = overrides_from(assignments)
     load_config(config, overrides)
-    from ..compiler.kernels import cache_is_empty
+    from ..compiler import cache_is_empty
 
     if cache_is_empty():
         complain("Compiling, once after each install (about half a minute)...")

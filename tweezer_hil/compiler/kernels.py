@@ -15,7 +15,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, serialize
+from numba.core import caching, cgutils, serialize, sigutils
+from numba.extending import intrinsic
 from numba.misc.appdirs import user_cache_dir
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -36,6 +37,11 @@ def _source(module: str) -> str:
 
 
 @cache
+def _compilers_source() -> str:
+    return "".join(file.read_text(encoding="utf-8") for file in sorted(Path(__file__).parent.glob("*.py")))
+
+
+@cache
 def _imported_by(module: str) -> list[str]:
     """The package's modules that it imports at its top, which are all that its kernels can see."""
     found = []
@@ -49,12 +55,13 @@ def _imported_by(module: str) -> list[str]:
 def _fingerprint(module: str) -> str:
     """numba notices a change in a function's own file only, yet freezes the constants and functions of others in it.
 
-    So this stands for the text of the module and of all that it imports, however indirectly.
+    So this stands for the text of the module, of all that it imports, however indirectly, and of the compiler.
     """
     reached = [module]
     for each in reached:
         reached += [name for name in dict.fromkeys(_imported_by(each)) if name not in reached]
-    return hashlib.sha256("".join([module, *map(_source, sorted(reached))]).encode()).hexdigest()[:12]
+    texts = [module, _compilers_source(), *map(_source, sorted(reached))]
+    return hashlib.sha256("".join(texts).encode()).hexdigest()[:12]
 
 
 @cache
@@ -151,6 +158,33 @@ def kernel(signature: str | None = None, *, cached: bool = True) -> Callable[[Fu
         return cast(Function, compiled)
 
     return decorate
+
+
+def address_of(compiled: Any, signature: str) -> int:
+    """Of a kernel's machine code, for the `caller` of the same signature."""
+    arguments, returns = sigutils.normalize_signature(signature)
+    result = compiled.overloads.get(arguments)
+    if result is None or result.signature.return_type != returns:
+        raise TypeError(f"{compiled.__name__} is not compiled for {signature}")
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+
+def caller(signature: str) -> Callable[[int, tuple[Any, ...]], Any]:
+    """For a kernel to call another that is chosen later: by its address, with a tuple of arguments."""
+    arguments, returns = sigutils.normalize_signature(signature)
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        convention = context.call_conv
+        function = builder.inttoptr(values[0], convention.get_function_type(returns, arguments).as_pointer())
+        given = cgutils.unpack_tuple(builder, values[1])
+        status, result = convention.call_function(builder, function, returns, arguments, given)
+        with builder.if_then(status.is_error, likely=False):
+            convention.return_status_propagate(builder, status)
+        return result
+
+    typed = returns(numba.int64, numba.types.Tuple(arguments))
+    compiled: Callable[[int, tuple[Any, ...]], Any] = intrinsic(lambda _, address, given: (typed, build))
+    return compiled
 
 
 def cache_is_empty() -> bool:

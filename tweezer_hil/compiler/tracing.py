@@ -1,18 +1,11 @@
 """Plain formulas, recorded instead of computed: a function is called with `Term`s in place of its numbers.
 
-Operators, NumPy's and `math`'s functions and `if` all work on them. `vector_code` compiles what comes out.
+Operators, NumPy's functions and `if` work on them, and so do the stand-ins for `math`. A `Program` compiles them.
 """
 
-import inspect
 import math
-import sys
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from functools import partial
-from pathlib import Path
-from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -25,7 +18,6 @@ C_FUNCTIONS = (
 )  # fmt: skip
 
 _decide: ContextVar[Callable[["Term"], bool]] = ContextVar("decide")
-_standing_in = threading.RLock()  # One thread must not take the stand-in for math away from another.
 
 
 def _operator(name: str, *, reflected: bool = False) -> Callable[["Term", Any], Any]:
@@ -126,102 +118,6 @@ _NUMPY: dict[str, Callable[..., Any]] = {
     "heaviside": lambda x, at_zero: (x > 0) + (x == 0) * at_zero,
     "clip": lambda x, low, high: combine("min", combine("max", x, low), high),
 }
-
-
-def _for_terms_too(name: str) -> Callable[..., Any]:
-    def function(*operands: Any) -> Any:
-        if not any(isinstance(each, Term) for each in operands):
-            return getattr(math, name)(*operands)
-        if len(operands) != (2 if name in ("atan2", "pow", "hypot", "copysign") else 1):
-            raise TypeError(f"a formula cannot give math.{name} {len(operands)} arguments")
-        return combine(name, *operands)
-
-    return function
-
-
-_MATH = type("math", (), vars(math) | {name: staticmethod(_for_terms_too(name)) for name in C_FUNCTIONS})
-
-
-@contextmanager
-def math_for_terms(namespaces: Iterable[dict[str, Any]]) -> Iterator[None]:
-    """`math` takes nothing but floats, so these modules get a stand-in for a while. On floats it does the same."""
-    stand_ins = {id(math): _MATH} | {id(getattr(math, name)): getattr(_MATH, name) for name in C_FUNCTIONS}
-    with _standing_in:
-        found = [(each, *item) for each in namespaces for item in list(each.items()) if id(item[1]) in stand_ins]
-        for namespace, name, value in found:
-            namespace[name] = stand_ins[id(value)]
-        try:
-            yield
-        finally:
-            for namespace, name, value in found:
-                namespace[name] = value
-
-
-def reach_of(target: object) -> tuple[list[dict[str, Any]], set[str]]:
-    """The globals of the modules that a function or class uses, however indirectly, and the names in their code.
-
-    Libraries are left out, unless the target itself comes from one.
-    """
-    kinds = target.__mro__ if isinstance(target, type) else [target]
-    packages = {str(getattr(kind, "__module__", "")).partition(".")[0] for kind in kinds}
-    namespaces: dict[int, dict[str, Any]] = {}
-    names: set[str] = set()
-    seen: dict[int, object] = {}
-    waiting = [target]
-    while waiting:
-        each = waiting.pop()
-        namespace = _namespace_of(each)
-        if id(each) not in seen and (namespace is None or _is_followed(namespace, packages)):
-            waiting += _parts_of(each)
-            namespaces |= {id(namespace): namespace} if namespace else {}
-            names |= _names_in(each.__code__) if inspect.isfunction(each) else set()
-        seen[id(each)] = each
-        if not waiting:  # Whose attribute a name is does not show in the code, so it is looked for everywhere.
-            values = [namespace[name] for namespace in namespaces.values() for name in names if name in namespace]
-            waiting = [value for value in values if id(value) not in seen]
-    return list(namespaces.values()), names
-
-
-def is_installed(file: Path) -> bool:
-    return bool({"site-packages", "dist-packages"} & set(file.parts))
-
-
-def _namespace_of(value: object) -> dict[str, Any] | None:
-    if inspect.isfunction(value):
-        return value.__globals__
-    home = inspect.getmodule(value) if isinstance(value, type) or inspect.ismodule(value) else None
-    return vars(home) if home else None
-
-
-def _is_followed(namespace: dict[str, Any], packages: set[str]) -> bool:
-    module = str(namespace.get("__name__"))
-    package = module.partition(".")[0]
-    if package == "tweezer_hil" or package in sys.stdlib_module_names:
-        return module.startswith("tweezer_hil.models.")
-    return package in packages or not is_installed(Path(str(namespace.get("__file__"))))
-
-
-def _parts_of(value: object) -> list[object]:
-    if inspect.isfunction(value):
-        parts = list(value.__defaults__ or ())
-        for cell in value.__closure__ or ():
-            with suppress(ValueError):  # It is still empty.
-                parts.append(cell.cell_contents)
-        return parts
-    if isinstance(value, type):
-        members = [member for name, member in vars(value).items() if not name.startswith("__") or callable(member)]
-        return [*value.__bases__, *members]
-    if isinstance(value, staticmethod | classmethod) or inspect.ismethod(value):
-        return [value.__func__]
-    if isinstance(value, property):
-        return [value.fget]
-    if isinstance(value, list | tuple | dict):
-        return [each for each in (value.values() if isinstance(value, dict) else value) if callable(each)]
-    return [value.func] if isinstance(value, partial) else [type(value)]
-
-
-def _names_in(code: CodeType) -> set[str]:
-    return set(code.co_names).union(*(_names_in(each) for each in code.co_consts if isinstance(each, CodeType)))
 
 
 def traced(formulas: Callable[[], Sequence[Any]]) -> list[Any]:

@@ -55,18 +55,13 @@ def is_simulated(name: str) -> bool:
 
 def why_it_cannot_write(backend: Any, outputs: Sequence[str]) -> str | None:
     """Values are handed over in order, so a `_write` that names its arguments must name these."""
-    arguments = list(inspect.signature(backend._write).parameters.values())[1:]
+    arguments = list(inspect.signature(backend._write).parameters.values())[1:]  # noqa: SLF001
     named = [argument.name for argument in arguments if argument.kind != argument.VAR_POSITIONAL]
     if named == list(outputs if len(named) == len(arguments) else outputs[: len(named)]):
         return None
     return f"{backend.__name__}._write takes ({', '.join(named)}); declare those outputs, in that order"
 
 
-def why_it_cannot_drive(backend: Any, host_coupled: bool) -> str | None:
-    """Host coupling needs a `_drive` of the backend's own, and a circuit's coupling a `_write`."""
-    method = "_drive" if host_coupled else "_write"
-    if sum(method in vars(kind) for kind in backend.__mro__) > 1:
-        return None
-    if host_coupled:
-        return f'{backend.__name__} has no _drive, so it cannot give each node a value. Use "circuit", or add one'
-    return f'{backend.__name__} lacks _write, so it cannot write the gains. Use "host", or see docs/backends.md'
+def has_its_own(backend: Any, method: str) -> bool:
+    """Beside that of OscillatorPlant."""
+    return sum(method in vars(kind) for kind in backend.__mro__) > 1

@@ -10,19 +10,19 @@ from pydantic_core import ErrorDetails
 
 from ..errors import ConfigError, PlantError, without_passwords
 from ..models.node import NodeModel
-from .backends import OWN_TABLE, backend_class, installed, table_of, why_it_cannot_drive, why_it_cannot_write
+from .backends import OWN_TABLE, backend_class, has_its_own, installed, table_of, why_it_cannot_write
 from .config import FORMAT, Config, Plant
-from .coupling import Coupling
+from .coupling import CouplingTable, demands_in
 from .fields import Settings
 from .outputs import GAINS, GainTable, OutputTable, fault_of_names
 from .references import is_reference
 from .ring import Ring
-from .sections import Analysis, Bench, Commands, Control, Loop, Mqtt, Record, Safety, ScheduledChange
+from .sections import AnalysisTable, Bench, Commands, Control, Loop, Mqtt, RecordTable, Safety, ScheduledChange
 
-Table = TypeVar("Table", bound=Settings)
+Checked = TypeVar("Checked", bound=Settings)
 SECTIONS: dict[str, type[Settings]] = {
-    "coupling": Coupling, "ring": Ring, "bench": Bench, "loop": Loop, "control": Control, "safety": Safety,
-    "analysis": Analysis, "commands": Commands, "record": Record,
+    "coupling": CouplingTable, "ring": Ring, "bench": Bench, "loop": Loop, "control": Control, "safety": Safety,
+    "analysis": AnalysisTable, "commands": Commands, "record": RecordTable,
 }  # fmt: skip
 _CORE_KEYS = [f"{name}.{key}" for name, model in SECTIONS.items() for key in model.model_fields] + ["plant.backend"]
 _MOST_CHANGES = 100_000
@@ -51,9 +51,12 @@ def check_config(data: Mapping[str, Any], *, with_backend: bool = True, model: t
         if name not in (top_level := [*SECTIONS, "mqtt", "outputs", "plant", "schedule", "format"]):
             checker.faults.append(f"{name}: {unknown_key(name, top_level)}")
     outputs = checker.outputs(data["outputs"]) if "outputs" in data else {}
-    sections: dict[str, Any] = {name: checker.table(name, kind, data.get(name, {})) for name, kind in SECTIONS.items()}
-    if checker.sound.get("coupling.by") == "host" and tuple(outputs) not in ((), GAINS):
-        checker.faults.append("outputs: under host coupling the outputs are the nodes' drives; declare no others")
+    sections: dict[str, Any] = {}
+    for name, kind in SECTIONS.items():
+        sections[name] = checker.table(name, kind, data.get(name, {}))
+        checker.sound["inputs per node"] = demands_in(checker.sound).inputs_per_node
+    if (why := demands_in(checker.sound).no_other_outputs) and tuple(outputs) not in ((), GAINS):
+        checker.faults.append(f"outputs: {why}; declare no others")
     sections["mqtt"] = checker.table("mqtt", Mqtt, data["mqtt"]) if "mqtt" in data else None
     plant = checker.plant(data.get("plant", {}), with_backend)
     schedule = checker.schedule(data.get("schedule", []))
@@ -86,7 +89,7 @@ def _mangled_paths(data: Mapping[str, Any]) -> dict[str, str]:
     return faults
 
 
-def check_table(name: str, model: type[Table], values: Mapping[str, Any], n: int | None = None) -> Table:
+def check_table(name: str, model: type[Checked], values: Mapping[str, Any], n: int | None = None) -> Checked:
     """A table outside a config, for a ring of `n`."""
     checker = _Checker()
     checker.sound["ring.n"] = n
@@ -101,7 +104,7 @@ class _Checker:
         self.faults: list[str] = []
         self.sound: dict[str, Any] = {}  # by dotted key: the values that later checks may rely on
 
-    def table(self, name: str, model: type[Table], raw: object, *, keys_only: bool = False) -> Table | None:
+    def table(self, name: str, model: type[Checked], raw: object, *, keys_only: bool = False) -> Checked | None:
         if not isinstance(raw, dict):
             self.faults.append(f"{name}: should be a table, written [{name}] with its keys below")
             return None
@@ -152,11 +155,11 @@ class _Checker:
         except ConfigError as error:
             self.faults += error.faults
             return None
-        outputs, host_coupled = self.sound.get("outputs", GAINS), self.sound.get("coupling.by") == "host"
-        if why := why_it_cannot_drive(plant_class, host_coupled):
-            self.faults.append(f"coupling.by: {why}")
+        outputs, demands = self.sound.get("outputs", GAINS), demands_in(self.sound)
+        if not has_its_own(plant_class, demands.backend_method):
+            self.faults.append(f"coupling.by: {plant_class.__name__} {demands.backend_remedy}")
             return None
-        if outputs != GAINS and not host_coupled and (why := why_it_cannot_write(plant_class, outputs)):
+        if outputs != GAINS and not demands.no_other_outputs and (why := why_it_cannot_write(plant_class, outputs)):
             self.faults.append(f"outputs: {why}")
         if (pacing := self.sound.get("loop.pacing")) and pacing not in plant_class.pacings:
             options = " or ".join(f'"{option}"' for option in plant_class.pacings)

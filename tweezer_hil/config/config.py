@@ -9,20 +9,20 @@ from ..errors import ConfigError
 from ..models import equations
 from ..models.recorded import RecordedModel
 from .backends import table_of
-from .coupling import Coupling
+from .coupling import RETRIMMING_PERIODS, CouplingTable
 from .fields import Settings
 from .outputs import GAINS, GainTable, Output, OutputTable
 from .references import Reference, given_in_python
 from .ring import Ring
 from .sections import (
     NO_GAINS_TO_RESCUE,
-    Analysis,
+    AnalysisTable,
     Bench,
     Commands,
     Control,
     Loop,
     Mqtt,
-    Record,
+    RecordTable,
     Safety,
     ScheduledChange,
     rescue_obstacle,
@@ -30,7 +30,7 @@ from .sections import (
 
 FORMAT = 1
 _SETTLING_UNITS = 5000
-_HOST_SETTLING, _HOST_START_PERIODS = 100, 40  # coupling times, after the periods in which the trims are found again
+_HOST_SETTLING = 100  # coupling times, after the trims have been found again
 _MAX_AGE_S, _MAX_AGE_TICKS = 0.1, 2
 
 
@@ -77,15 +77,15 @@ class Config:
     loop: Loop
     control: Control
     safety: Safety
-    analysis: Analysis
+    analysis: AnalysisTable
     commands: Commands
     mqtt: Mqtt | None
     plant: Plant
     schedule: tuple[ScheduledChange, ...]
     bench: Bench
-    record: Record
+    record: RecordTable
     outputs: Mapping[str, GainTable | OutputTable]  # empty if none is declared
-    coupling: Coupling
+    coupling: CouplingTable
 
     @property
     def host_coupled(self) -> bool:
@@ -94,11 +94,15 @@ class Config:
     @property
     def x_alone(self) -> bool:
         """Whether one value of each node is measured."""
-        return self.bench.x_only or self.host_coupled
+        return self.bench.x_only or self.coupling.demands.inputs_per_node == 1
+
+    @property
+    def reconstructs_y(self) -> bool:
+        return self.bench.x_only and self.coupling.demands.inputs_per_node == 2
 
     @property
     def gain(self) -> equations.Gain:
-        return equations.GAINS["sigma"] if self.host_coupled else self.ring.equations.gain
+        return self.coupling.demands.gain or self.ring.equations.gain
 
     @property
     def channels(self) -> int:
@@ -139,7 +143,7 @@ class Config:
     def settle_s(self) -> float:
         given, units = self.analysis.settle_s, float(_SETTLING_UNITS)
         if self.host_coupled:
-            units = _HOST_SETTLING / self.coupling.pace + _HOST_START_PERIODS * math.tau
+            units = _HOST_SETTLING / self.coupling.pace + RETRIMMING_PERIODS * math.tau
         return min(units / self.ring.units_per_s, 1e8) if given is None else given
 
     def declared_outputs(self, gain_range: tuple[float, float] = (-math.inf, math.inf)) -> list[Output]:
@@ -164,6 +168,21 @@ class Config:
         if self.control.rescue and (obstacle := self.why_no_rescue(gain_range)):
             raise ConfigError(f"control.rescue: {obstacle}")
         return outputs
+
+    def plant_outputs(self, gain_range: tuple[float, float] = (-math.inf, math.inf)) -> list[Output]:
+        """What the plant is given in each tick: the law's outputs, or a drive for each node."""
+        if not self.host_coupled:
+            return self.declared_outputs(gain_range)
+        (low, high), park = self.coupling.limits, self.coupling.park
+        return [Output(f"drive{node}", low, high, park, "model") for node in range(1, self.ring.n + 1)]
+
+    def trial_outputs(self, gain_range: tuple[float, float]) -> list[float]:
+        """Harmless values for those, unlike each other so that outputs in another order are found out."""
+        if self.host_coupled:
+            low, step = self.coupling.centre - 0.3 * self.coupling.swing, 0.5 * self.coupling.swing / (self.ring.n - 1)
+            return [low + step * node for node in range(self.ring.n)]
+        outputs = enumerate(self.outputs_within(gain_range))
+        return [min(max(each.park + 0.25 * (1 + at % 4), each.low), each.high) for at, each in outputs]
 
     def limits_within(self, gain_range: tuple[float, float]) -> tuple[float, float]:
         """`control.limits`, narrowed to what a plant's outputs can express."""

@@ -1,14 +1,59 @@
 """[coupling]: who couples the nodes, their circuit or the host."""
 
-from typing import Annotated, Any, Literal
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field, PlainValidator, ValidationInfo, field_validator
 
-from .fields import Range, Table, is_number
+from ..models.equations import GAINS, Gain
+from .fields import Range, Table, is_number, known
 
-MOST_HOST_NODES = 256
 USUAL_STRENGTH = 0.05
+RETRIMMING_PERIODS = 40  # at the start of a run, in which the trims are found again
 _FASTEST_TRACKING, _SLOWEST_TRACKING = 20, 1e6  # coupling times
+
+
+class Demands(NamedTuple):
+    """What a coupling means for the other tables of a config."""
+
+    inputs_per_node: int
+    backend_method: str  # by which its outputs are written
+    backend_remedy: str  # for a backend without that
+    most_nodes: tuple[int, str] | None = None  # and why
+    gain: Gain | None = None  # in place of the model's
+    no_other_outputs: str = ""  # why the law may have none but the gains
+    control_defaults: Mapping[str, Any] = {}
+    ring_defaults: Mapping[str | None, Mapping[str, float]] = {None: {}}  # by the model's name; None for any other
+
+
+_DEMANDS = {
+    "circuit": Demands(2, "_write", 'lacks _write, so it cannot write the gains. Use "host", or see docs/backends.md'),
+    "host": Demands(
+        inputs_per_node=1,
+        backend_method="_drive",
+        backend_remedy='has no _drive, so it cannot give each node a value. Use "circuit", or add one',
+        most_nodes=(256, "when the host couples the nodes"),
+        gain=GAINS["sigma"],
+        no_other_outputs="under host coupling the outputs are the nodes' drives",
+        control_defaults={"rescue": True},
+        # The model then only tells a simulation what to integrate.
+        ring_defaults={
+            None: {"a": 0.0},
+            "fitzhugh_nagumo": {"a": 0.5, "b": 0.0, "epsilon": 0.15},
+            **{model: {"a": 0.0, "epsilon": 1.0} for model in ("van_der_pol", "amplitude_phase", "kuramoto")},
+        },
+    ),
+}
+
+
+def demands_in(sound: Mapping[str, Any] | None) -> Demands:
+    """Of the coupling among a config's sound keys, which are a validator's context."""
+    return _DEMANDS[(sound or {}).get("coupling.by") or "circuit"]
+
+
+def known_host_coupled(info: ValidationInfo) -> bool:
+    """For backends, whose wiring differs."""
+    return bool(known(info, "coupling.by") == "host")
 
 
 def _tracking(value: Any) -> Any:
@@ -20,7 +65,7 @@ def _tracking(value: Any) -> Any:
     return value and float(value)
 
 
-class Coupling(Table):
+class CouplingTable(Table):
     """Who couples the nodes: their own circuit, or this computer, which is called the host. The keys after `by` apply
     to host coupling only.
     """
@@ -45,6 +90,10 @@ class Coupling(Table):
         if (limits := info.data.get("limits")) and not limits[0] <= park <= limits[1]:
             raise ValueError(f"is {park:g}, outside coupling.limits; set it to the drive that leaves a node safe")
         return park
+
+    @property
+    def demands(self) -> Demands:
+        return _DEMANDS[self.by]
 
     @property
     def pace(self) -> float:

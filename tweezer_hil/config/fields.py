@@ -38,12 +38,13 @@ def known(info: ValidationInfo, key: str) -> Any:
     return (info.context or {}).get(key)
 
 
-def known_host_coupled(info: ValidationInfo) -> bool:
-    return bool(known(info, "coupling.by") == "host")
-
-
 def known_x_alone(info: ValidationInfo) -> bool:
-    return bool(known(info, "bench.x_only")) or known_host_coupled(info)
+    return bool(known(info, "bench.x_only") or known(info, "inputs per node") == 1)
+
+
+def known_reconstructs_y(info: ValidationInfo, x_only: object) -> bool:
+    """Whether the coupling needs a y that is not measured."""
+    return bool(x_only and known(info, "inputs per node") != 1)
 
 
 def known_channels(info: ValidationInfo) -> int:
@@ -61,7 +62,6 @@ def number_or_list(
     low: float, high: float, *, each: Literal["node", "channel", "input"] = "node", spread: bool = False
 ) -> Callable[[Any, ValidationInfo], float | list[float]]:
     """A validator of one number, or a list with one for `each`. With `spread` the one is a deviation."""
-    per_node = 1 if each == "node" else 2
 
     def check(value: Any, info: ValidationInfo) -> float | list[float]:
         is_list = isinstance(value, list)
@@ -75,9 +75,8 @@ def number_or_list(
                 )
         if not is_list:
             return float(value)
-        count = per_node * (known(info, "ring.n") or info.data.get("n", 0))
-        if each == "input" or (each == "channel" and known_host_coupled(info)):
-            count = known_channels(info)
+        n = known(info, "ring.n") or info.data.get("n", 0)
+        count = {"node": n, "channel": n * (known(info, "inputs per node") or 2), "input": known_channels(info)}[each]
         if count and len(value) != count:
             raise ValueError(f"has {len(value)} entries; give {count}, one per {each}, or a single number")
         return [float(item) for item in value]

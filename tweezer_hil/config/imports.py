@@ -22,7 +22,8 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-from ..compiler.tracing import is_installed, reach_of
+from .._support.files import is_installed
+from ..compiler import reach_of
 
 Texts = dict[Path, bytes]
 Constants = dict[str, dict[tuple[str, str], bytes]]  # pickled: by module, then by class (or "") and name
@@ -153,12 +154,12 @@ class _Copies:
     """
 
     def __init__(self, package: str, places: Mapping[str, _Place], texts: Texts) -> None:
-        self._package, self._places, self._texts = package, places, texts
+        self.package, self._places, self._texts = package, places, texts
         self.builtins = vars(builtins) | {"__import__": self._import}
         for name in [name for name in list(sys.modules) if name.startswith(package)]:
             del sys.modules[name]
         sys.modules[package] = importlib.util.module_from_spec(ModuleSpec(package, None, is_package=True))
-        others = [each for each in sys.meta_path if not (isinstance(each, _Copies) and each._package == package)]
+        others = [each for each in sys.meta_path if not (isinstance(each, _Copies) and each.package == package)]
         sys.meta_path = [self, *others]
 
     def _import(
@@ -167,12 +168,12 @@ class _Copies:
         top = name.partition(".")[0]
         if level or top not in self._places:
             return builtins.__import__(name, globals, locals, fromlist, level)
-        module = builtins.__import__(f"{self._package}.{name}", globals, locals, fromlist)
-        return module if fromlist else sys.modules[f"{self._package}.{top}"]
+        module = builtins.__import__(f"{self.package}.{name}", globals, locals, fromlist)
+        return module if fromlist else sys.modules[f"{self.package}.{top}"]
 
     def find_spec(self, name: str, _path: object = None, _target: object = None) -> ModuleSpec | None:
         package, _, inner = name.partition(".")
-        if package != self._package or not (place := self._places.get(inner)):
+        if package != self.package or not (place := self._places.get(inner)):
             return None
         if not place.file:
             return ModuleSpec(name, None, is_package=True)

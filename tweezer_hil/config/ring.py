@@ -13,8 +13,8 @@ from ..models.cycle import LimitCycle
 from ..models.equations import Equations, equations_of, traced_anew
 from ..models.node import NodeModel
 from ..models.recorded import RecordedModel
-from .coupling import MOST_HOST_NODES
-from .fields import Table, is_number, known, known_host_coupled, number_or_list
+from .coupling import demands_in
+from .fields import Table, is_number, known, number_or_list
 from .references import Reference, is_reference, resolve
 
 MOST_NODES, MOST_WEIGHTS = 20_000, 1000
@@ -81,20 +81,16 @@ class Ring(Table):
 
     @model_validator(mode="before")
     @classmethod
-    def _needs_no_model_under_the_host(cls, table: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
-        if not known_host_coupled(info):
-            return table
-        model = table.get("model", "van_der_pol")
-        if model == "fitzhugh_nagumo":
-            return {"a": 0.5, "b": 0.0, "epsilon": 0.15} | table
-        of_the_paper = model in ("van_der_pol", "amplitude_phase", "kuramoto")
-        return {"a": 0.0} | ({"epsilon": 1.0} if of_the_paper else {}) | table
+    def _takes_the_couplings_defaults(cls, table: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+        model, defaults = table.get("model", "van_der_pol"), demands_in(info.context).ring_defaults
+        return {**defaults[model if isinstance(model, str) and model in defaults else None], **table}
 
     @field_validator("n")
     @classmethod
-    def _host_can_couple(cls, n: int, info: ValidationInfo) -> int:
-        if known_host_coupled(info) and n > MOST_HOST_NODES:
-            raise ValueError(f"should be at most {MOST_HOST_NODES} when the host couples the nodes, not {n}")
+    def _can_be_coupled(cls, n: int, info: ValidationInfo) -> int:
+        most, why = demands_in(info.context).most_nodes or (MOST_NODES, "")
+        if n > most:
+            raise ValueError(f"should be at most {most} {why}, not {n}")
         return n
 
     @field_validator("r")

@@ -6,9 +6,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
-from ..models.equations import GAINS, LEAST_RESCUE_PUSH, Gain
+from ..models.equations import LEAST_RESCUE_PUSH, Gain
 from ..models.paper import PaperModel
-from .fields import Pair, Range, Table, is_number, known, known_host_coupled
+from .coupling import demands_in
+from .fields import Pair, Range, Table, is_number, known, known_reconstructs_y
 from .references import is_reference
 from .ring import known_equations
 
@@ -35,7 +36,7 @@ class Bench(Table):
     @field_validator("x_only")
     @classmethod
     def _can_be_reconstructed(cls, x_only: bool, info: ValidationInfo) -> bool:
-        if x_only and not known_host_coupled(info) and (equations := known_equations(info)) and not equations.paper:
+        if known_reconstructs_y(info, x_only) and (equations := known_equations(info)) and not equations.paper:
             raise ValueError("reconstructs y for the paper's four models only; measure both variables of this one")
         return x_only
 
@@ -81,7 +82,7 @@ class Loop(Table):
         if (f0_hz := known(info, "ring.f0_hz")) and f0_hz / rate_hz > MOST_PERIODS_PER_TICK:
             raise ValueError(f"is too slow for ring.f0_hz = {f0_hz:g}; use {f0_hz / MOST_PERIODS_PER_TICK:g} or more")
         ring: Any = getattr(known_equations(info), "paper", None), known(info, "ring.epsilon"), f0_hz
-        reconstructed = known(info, "bench.x_only") and not known_host_coupled(info)
+        reconstructed = known_reconstructs_y(info, known(info, "bench.x_only"))
         if reconstructed and all(ring) and rate_hz < (least := least_x_only_rate_hz(*ring)):
             raise ValueError(f"is too slow to reconstruct y with bench.x_only; use {least:g} or more, or wire y too")
         return rate_hz
@@ -155,8 +156,8 @@ class Control(Table):
 
     @model_validator(mode="before")
     @classmethod
-    def _rescues_under_the_host(cls, table: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
-        return {"rescue": True} | table if known_host_coupled(info) else table
+    def _takes_the_couplings_defaults(cls, table: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+        return {**demands_in(info.context).control_defaults, **table}
 
     @field_validator("rescue")
     @classmethod
@@ -164,7 +165,7 @@ class Control(Table):
         equations, limits = known_equations(info), info.data.get("limits")
         if rescue and known(info, "no gains"):
             raise ValueError(NO_GAINS_TO_RESCUE)
-        gain = GAINS["sigma"] if known_host_coupled(info) else equations and equations.gain
+        gain = demands_in(info.context).gain or (equations and equations.gain)
         if rescue and gain and limits and (obstacle := rescue_obstacle(gain, limits)):
             raise ValueError(f"cannot work within control.limits: {obstacle}")
         return rescue
@@ -191,14 +192,14 @@ class Safety(Table):
     """How long to wait for a device that has failed to come back. By default the run ends at once."""
 
 
-class Record(Table):
+class RecordTable(Table):
     """What is kept of a run."""
 
     every: int = Field(1, ge=1, le=1_000_000)
     """With K, only every K-th tick is recorded, which makes long runs fit on the disk."""
 
 
-class Analysis(Table):
+class AnalysisTable(Table):
     """How a run is judged."""
 
     settle_s: float | None = Field(None, ge=0, le=LONGEST_RUN_S)

@@ -1,26 +1,26 @@
 """The controller that the loop, the replay and the sweeps share."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Floats
-from .._support.records import field_names, overlay
-from ..compiler.lanes import aligned
+from .._support.arrays import Floats, field
+from .._support.records import overlay
+from ..compiler import Bundle, address_of, aligned
 from ..config import Config
 from ..config.outputs import GAINS
 from ..config.ring import Ring
-from ..coupling.host.calibration import Learnt, ring_of
-from ..errors import ConfigError, TweezerError, explain, line_in
+from ..errors import ConfigError, TweezerError
 from ..models.equations import RESCUE_PUSH
 from ..plant import PlantInfo
-from . import laws
-from .law import Answer, ControlLaw, Law, Observation
-from .law_settings import as_setting, changeable, checked_settings, has_settings, settings_for
+from .interlocks import Interlocks
+from .law import Answer, Observation
+from .law_settings import UserLaws, guarded
 from .phases import deskew_table, weigh_halves
 from .registers import CHANNEL, REGISTERS, BuiltIn, Channel, Registers
+from .tick import FIND_PHASORS, NEWS, SET_OUTPUTS, CouplingSteps, Ticking, act, sense, tick
 
 MOST_PAIR_SKEW = 60  # degrees of the cycle, between a node's x and y
 _RESCUE_AFTER = 20  # coupling times of synchrony
@@ -37,118 +37,95 @@ class Command(NamedTuple):
     params: Mapping[str, Any] | None = None
 
 
-class Controller:
-    """`user_laws` are numbered after the built-in ones, and the caller may append to them.
+class Memory:
+    """The one flat `array` that registers.py lays out, and from which a row is made. `of_nodes` are the coupling's."""
 
-    `law_settings` are those of the laws at the start, of which the changeable ones are kept in `memory`.
-    """
-
-    learnt: Learnt | None = None  # of nodes that the host couples
-
-    def __init__(
-        self, config: Config, info: PlantInfo, user_laws: Sequence[Law] = (), law_settings: Mapping[str, Any] = {}
-    ) -> None:
-        control, gain, self.ring = config.control, config.gain, ring_of(config, self.learnt)
-        self.config, self._user_laws, self.params = config, user_laws, dict(control.params or {})
-        self._first_settings, self.changeable = law_settings, changeable(law_settings)
-        self._instances: dict[int, ControlLaw] = {}
-        self._user_law: Callable[[Observation], Answer] | None = None
-        self._nodes = aligned(np.zeros((2, 2, config.ring.n)))
-        self._table = _table_for(self.ring, info.skew_s if control.deskew else None)
-
-        self._outputs = outputs = config.outputs_within(info.gain_range)
-        self._gains_only = config.output_names == GAINS
-        sizes = REGISTERS, CHANNEL * len(outputs), len(self.changeable), 2 * config.ring.n * config.host_coupled
-        self.memory = np.zeros(sum(sizes))
-        _, channels, self._settings, of_nodes = np.split(self.memory, np.cumsum(sizes[:-1]))
-        self._drives_and_trims = of_nodes.reshape(2, -1)
-        self._channels = dict(zip(field_names(Channel), channels.reshape(-1, CHANNEL).T, strict=True))
-        for at, output in enumerate(outputs):
-            channel = overlay(Channel, channels[CHANNEL * at :])
+    def __init__(self, config: Config, info: PlantInfo, settings: int, of_each_node: int) -> None:
+        control, self.outputs = config.control, config.outputs_within(info.gain_range)
+        sizes = REGISTERS, CHANNEL * len(self.outputs), settings, of_each_node * config.ring.n
+        self.array = np.zeros(sum(sizes))
+        _, channels, self.settings, of_nodes = np.split(self.array, np.cumsum(sizes[:-1]))
+        self.of_nodes, channels = of_nodes.reshape(of_each_node, config.ring.n), channels.reshape(-1, CHANNEL)
+        self.wanted, self.values, self.parked = (field(Channel, channels, name) for name in ("wanted", "value", "park"))
+        for row, output in zip(channels, self.outputs, strict=True):
+            channel = overlay(Channel, row)
             channel.value = channel.park = output.park
             channel.low, channel.high = output.low, output.high
             channel.slew_per_s = (output.name in GAINS and control.slew_per_s) or math.inf
-        self._settings[:] = [law_settings[key] for key in self.changeable]
+        self.registers = registers = overlay(Registers, self.array)
+        registers.outputs, registers.target, registers.rescue = len(self.outputs), config.target, control.rescue
+        registers.ks, registers.ka, registers.law = control.ks, control.ka, BuiltIn.TWEEZER
 
-        self._registers = registers = overlay(Registers, self.memory)
-        registers.outputs, registers.neutral, registers.sign = len(outputs), gain.neutral, gain.sign
+
+class Controller:
+    """A coupling makes it. It begins under the tweezer, and after each `tick` its `outputs` are the plant's."""
+
+    def __init__(
+        self, config: Config, ring: Ring, info: PlantInfo, memory: Memory, steps: CouplingSteps, laws: UserLaws,
+        interlocks: Interlocks | None,
+    ) -> None:  # fmt: skip
+        self.config, self.ring, self.memory, self.laws, self.interlocks = config, ring, memory, laws, interlocks
+        self._steps, self.outputs = steps, steps.outputs
+        self._user_law: Callable[[Observation], Answer] | None = None
+
+        control, gain, registers = config.control, config.gain, memory.registers
+        registers.neutral, registers.sign, registers.last_time_s = gain.neutral, gain.sign, -1 / info.rate_hz
         registers.constant_minus, registers.constant_plus = config.constant_gains
-        registers.last_time_s = -1 / info.rate_hz
         registers.rescue_order, registers.rescue_gain = control.rescue_order, gain.neutral - gain.sign * RESCUE_PUSH
-        registers.rescue_after_s = _RESCUE_AFTER * self.ring.coupling_time_s
-        self.change(Command(control.ks, control.ka, config.target, BuiltIn.TWEEZER, control.rescue))
+        registers.rescue_after_s = _RESCUE_AFTER * ring.coupling_time_s
+
+        self.weights, self._phasors = aligned(np.zeros((2, 2, ring.n)))
+        ticking = Ticking(
+            interlocks=interlocks.context.address if interlocks else 0,
+            find_phasors=address_of(type(steps).find_phasors, FIND_PHASORS),
+            set_outputs=address_of(type(steps).set_outputs, SET_OUTPUTS),
+            coupling=steps.address,
+            memory=memory.array,
+            weights=self.weights,
+            deskew_table=_table_for(ring, info.skew_s if control.deskew else None),
+            phasors=self._phasors,
+            outputs=steps.outputs,
+        )
+        self.context = Bundle(ticking)
+        self._address = self.context.address
+        self.change(Command(target=config.target, law=BuiltIn.TWEEZER))
 
     def change(self, command: Command) -> None:
-        registers = self._registers
+        memory, registers = self.memory, self.memory.registers
         registers.changes += 1
         for name in ("ks", "ka", "target", "law", "rescue"):
             if (value := getattr(command, name)) is not None:
                 setattr(registers, name, value)
         if command.target is not None:
-            weigh_halves(command.target, self._nodes[0])
+            weigh_halves(command.target, self.weights)
             registers.circled = 0  # A chimera that is dragged round the ring is in no trap.
         if command.params or command.law is not None:
-            self.params |= self._typed(command.params or {})
-            self._channels["wanted"][:] = self._channels["park"]  # A built-in law sets the gains only.
-            self._take_up(int(registers.law))
+            memory.wanted[:] = memory.parked  # A built-in law sets the gains only.
+            self._user_law = self.laws.take_up(int(registers.law), command.params or {})
+            memory.settings[:] = list(self.laws.recorded.values())
 
-    def accepts(self, params: Mapping[str, float]) -> bool:
-        try:
-            checked_settings(self._user_laws, self.params | self._typed(params))
-        except ConfigError:
-            return False
-        return True
-
-    def _typed(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        return {key: as_setting(value, self._first_settings.get(key)) for key, value in params.items()}
-
-    def _take_up(self, place: int) -> None:
-        law: Any = self._user_laws[place - len(BuiltIn)] if place >= len(BuiltIn) else None
-        if has_settings(law):
-            settings = settings_for(law, self.params)
-            if place not in self._instances:
-                self._instances[place] = _guarded(law, settings, self.config, where=law.start)
-            self._instances[place].settings = settings
-            for at, key in enumerate(self.changeable):
-                if isinstance(value := getattr(settings, key, None), int | float):
-                    self._settings[at] = value
-            self._user_law = self._instances[place].step
-        else:
-            self._user_law = law
-
-    @property
-    def context(self) -> tuple[Floats, Floats, Floats]:
-        """The arrays that `laws.step` takes, for a compiled loop."""
-        return self.memory, self._nodes, self._table
-
-    @property
-    def outputs(self) -> Floats:
-        """As the last step left them."""
-        return self._channels["value"]
-
-    def step(self, state: Floats, time_s: float) -> Sequence[Any]:
-        """The outputs for a sample: finite and within the limits, whatever the sample holds."""
+    def tick(self, state: Floats, time_s: float) -> bool:
+        """The outputs become finite and within the limits, or else it raises. A controller never finishes: False."""
         if self._user_law is None:
-            gains = laws.step(state, time_s, self.memory, self._nodes, self._table)
-            if self._gains_only:
-                return gains
-        else:
-            self._channels["wanted"][:] = self._in_order(self._ask(state, state, time_s))
-            laws.restrain(time_s, self.memory)
-        values: list[float] = self._channels["value"].tolist()
-        return values
+            outcome = tick(state, time_s, self._address)
+        elif not (outcome := sense(state, time_s, self._address)):
+            answer = guarded(self._user_law, self._observation(state, time_s))
+            self.memory.wanted[:] = self._in_order(self._steps.take_own_part(answer))
+            outcome = act(time_s, self._address)
+        if outcome == NEWS:
+            self._steps.tell_news()
+        elif outcome and self.interlocks:
+            raise self.interlocks.error(outcome)
+        return False
 
-    def _ask(self, state: Floats, points: Floats, time_s: float) -> Any:
-        """What the user's law answers. The phases are the directions of `points`."""
-        assert self._user_law
-        re1, im1, re2, im2 = laws.observe(points, self.memory, self._nodes, self._table)
-        (x, y), now = state.copy(), self._registers
-        phases = np.arctan2(self._nodes[1, 1], self._nodes[1, 0])
-        view = Observation(time_s, x, y, phases, complex(re1, im1), complex(re2, im2), now.ks, now.ka, now.target)
-        return _guarded(self._user_law, view)
+    def _observation(self, state: Floats, time_s: float) -> Observation:
+        (x, y), now = state.copy(), self.memory.registers
+        phases = np.arctan2(self._phasors[1], self._phasors[0])
+        z1, z2 = complex(now.z1_re, now.z1_im), complex(now.z2_re, now.z2_im)
+        return Observation(time_s, x, y, phases, z1, z2, now.ks, now.ka, now.target)
 
     def _in_order(self, answer: Any) -> list[float]:
-        outputs = self._outputs
+        outputs = self.memory.outputs
         try:
             if not isinstance(answer, Mapping):
                 values = list(answer)
@@ -163,13 +140,6 @@ class Controller:
         raise TweezerError(
             f"your law returned {answer!r:.200}; it must return {count} finite numbers, ({names}), or a dict of them"
         )
-
-
-def _guarded(call: Callable[..., Any], *arguments: Any, where: Any = None) -> Any:
-    try:
-        return call(*arguments)
-    except (Exception, SystemExit) as error:
-        raise TweezerError(f"your law failed{line_in(error, where or call)}: {explain(error)}") from error
 
 
 def _table_for(ring: Ring, skew_s: Floats | None) -> Floats:

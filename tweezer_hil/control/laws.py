@@ -3,15 +3,15 @@
 import math
 
 from .._support.arrays import Floats
-from ..compiler.kernels import kernel
-from ..compiler.layouts import viewer
-from .phases import deskew, half_orders, to_unit_circle
+from ..compiler import kernel, viewer
 from .registers import CHANNEL, REGISTERS, BuiltIn, Channel, Mode, Registers
 
 RELEASE_ORDER = 0.7  # the rescue hands back below this |Z|
 _DISORDER_WEIGHT = 4.0
 _LOOKS = 40  # at the chimera's place, in the 20 coupling times that synchrony may last
-_SMOOTHING, _FORGETTING, _MOST_LAPS, _SCRAMBLED = 0.15, 1e-3, 2.5, 0.3  # the first two for each look
+_SMOOTHING, _FORGETTING = 0.15, 1e-3  # of that place and of its laps, at each look
+_MOST_LAPS = 2.5
+_SCRAMBLED = 0.3  # the |Z| at which the rescue of a travelling chimera ends
 _MINUS, _PLUS = 0, 1  # their places among the outputs, in a run that has them
 
 registers_in, _channel_in = viewer(Registers), viewer(Channel)
@@ -34,23 +34,6 @@ def order_sizes(re1: float, im1: float, re2: float, im2: float) -> tuple[float, 
     """|Z|, |Z1| and |Z2|."""
     order = 0.5 * math.sqrt((re1 + re2) * (re1 + re2) + (im1 + im2) * (im1 + im2))
     return order, math.sqrt(re1 * re1 + im1 * im1), math.sqrt(re2 * re2 + im2 * im2)
-
-
-@kernel()
-def _observe(state: Floats, memory: Floats, nodes: Floats, table: Floats) -> tuple[float, float, float, float]:
-    """Z1 and Z2 of a sample. `nodes` holds the halves' weights, then room for the phasors."""
-    weights, phasors = nodes[0], nodes[1]
-    to_unit_circle(state, phasors)
-    if len(table):
-        deskew(phasors, table)
-    orders, registers = half_orders(phasors, weights), registers_in(memory)
-    registers.order, registers.order_1, registers.order_2 = order_sizes(*orders)
-    return orders
-
-
-@kernel("UniTuple(f8, 4)(f8[:, ::1], f8[::1], f8[:, :, ::1], f8[:, :, ::1])")
-def observe(state: Floats, memory: Floats, nodes: Floats, table: Floats) -> tuple[float, float, float, float]:
-    return _observe(state, memory, nodes, table)
 
 
 @kernel()
@@ -116,7 +99,7 @@ def _watch_for_circling(time_s: float, phasors: Floats, registers: Registers) ->
         registers.mode, registers.release_order = Mode.RESCUING.value, _SCRAMBLED
 
 
-@kernel("void(f8, f8[::1])")
+@kernel()
 def restrain(time_s: float, memory: Floats) -> None:
     """From what the law wants to what is written: the rescue overrides it, then the slew and output limits."""
     registers = registers_in(memory)
@@ -131,13 +114,10 @@ def restrain(time_s: float, memory: Floats) -> None:
         output.value = _limited(wanted, output)
 
 
-@kernel("UniTuple(f8, 2)(f8[:, ::1], f8, f8[::1], f8[:, :, ::1], f8[:, :, ::1])")
-def step(state: Floats, time_s: float, memory: Floats, nodes: Floats, table: Floats) -> tuple[float, float]:
-    """The gains for one sample under a built-in law."""
-    _observe(state, memory, nodes, table)
+@kernel()
+def follow_built_in_law(time_s: float, memory: Floats, phasors: Floats) -> None:
+    """Set the gains that are wanted."""
     channel(memory, _MINUS).wanted, channel(memory, _PLUS).wanted = _built_in_law(memory)
     registers = registers_in(memory)
     if registers.rescue and time_s >= registers.next_look_s and registers.ka and registers.law == BuiltIn.TWEEZER.value:
-        _watch_for_circling(time_s, nodes[1], registers)
-    restrain(time_s, memory)
-    return held_gains(memory)
+        _watch_for_circling(time_s, phasors, registers)

@@ -3,8 +3,7 @@
 import numpy as np
 
 from .._support.arrays import Floats
-from ..compiler.kernels import kernel
-from ..compiler.lanes import WIDTH, if_between, load, root, store
+from ..compiler import WIDTH, if_between, kernel, load, root, store
 from ..models.cycle import LimitCycle
 
 _DIRECTIONS = 256  # entries of a de-skewing table, evenly spaced around the diamond |x| + |y| = 1

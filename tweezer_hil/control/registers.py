@@ -1,7 +1,7 @@
 """The controller's settings and memory. They are one flat array, because every argument of a compiled call costs time.
 
-It holds `Registers`, then a `Channel` for each output, then the law's changeable settings, and under host coupling
-each node's drive and trim.
+It holds `Registers`, then a `Channel` for each output, then the law's changeable settings, and then what the
+coupling records of each node.
 """
 
 from enum import IntEnum
@@ -41,6 +41,10 @@ class Status:
 class Registers(Status):
     outputs: float  # how many
     changes: float  # of any setting, so far
+    z1_re: float
+    z1_im: float
+    z2_re: float
+    z2_im: float
     neutral: float
     sign: float
     constant_minus: float

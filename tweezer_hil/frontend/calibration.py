@@ -1,4 +1,4 @@
-"""The calibration file of a circuit that couples its nodes. docs/bring-up.md explains each key."""
+"""Calibration files, and how one corrects the samples of any backend. docs/bring-up.md explains a circuit's keys."""
 
 import math
 from pathlib import Path
@@ -62,7 +62,7 @@ def rig_of(config: Config) -> dict[str, Any]:
         ring |= {"coupling.limits": list(config.coupling.limits), "coupling.park": config.coupling.park}
         if is_reference(config.plant.backend):  # Its file may move, or its class be renamed.
             ring["plant.backend"] = "the lab's own"
-    keys = _WIRING + _OF_DRIVES * config.host_coupled
+    keys = _WIRING + _OF_DRIVES if config.host_coupled else _WIRING
     wiring = {f"plant.{config.plant.table}.{key}": table[key] for key in keys if key in table}
     return {"plant.backend": str(config.plant.backend), **ring, **wiring}
 
@@ -92,7 +92,7 @@ def read_calibration(config: Config, kind: type[Kind]) -> Kind:
 
 def calibration_for(config: Config) -> Calibration | None:
     """That of a circuit that couples its nodes, if the config names one."""
-    if not config.bench.calibration:
+    if config.host_coupled or not config.bench.calibration:
         return None
     found, path = read_calibration(config, Calibration), config.bench.calibration
     if (len(found.offset), len(found.scale), len(found.detuning)) != (config.channels, config.channels, config.ring.n):
@@ -101,6 +101,8 @@ def calibration_for(config: Config) -> Calibration | None:
 
 
 class Conditioner:
+    """A circuit's offsets and scales, and y where only x is measured."""
+
     def __init__(self, config: Config, calibration: Calibration | None) -> None:
         from .observer import Observer  # Late, so that checking a config compiles nothing.
 

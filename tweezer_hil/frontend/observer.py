@@ -2,16 +2,13 @@
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Floats
-from .._support.records import field_names
-from ..compiler.kernels import kernel
-from ..compiler.lanes import aligned
-from ..compiler.layouts import Bundle, unpacker, viewer
-from ..compiler.programs import Program, run_program
-from ..compiler.tracing import per_node
+from .._support.arrays import Floats, records_of
+from .._support.records import new_record
+from ..compiler import Bundle, Matrix, Program, aligned, kernel, per_node, run_program, unpacker, viewer
 from ..config.ring import Ring
 from ..models.equations import Equations
 
@@ -40,7 +37,15 @@ class _Filter:
     y_doubt: float
 
 
-_estimate, _filter, _context = viewer(_Estimate), viewer(_Filter), unpacker(0, 2, 2, 1, 2)
+class _Observing(NamedTuple):
+    model: _Filter
+    motion: int  # a Program's address
+    parameters: Matrix
+    estimates: Matrix  # an _Estimate for each node
+    work: Matrix
+
+
+_estimate, _observing = viewer(_Estimate), unpacker(_Observing)
 
 
 @kernel()
@@ -60,8 +65,8 @@ def _flow(motion: int, parameters: Floats, span: float, step: float, work: Float
 
 @kernel("void(f8[:, ::1], f8, i8)")
 def fill_in_y(state: Floats, time_s: float, context: int) -> None:
-    motion, parameters, estimates, settings, work = _context(context)
-    n, model = len(estimates), _filter(settings)
+    observing = _observing(context)
+    model, estimates, work, n = observing.model, observing.estimates, observing.work, len(observing.estimates)
     span, model.last_time_s = (time_s - model.last_time_s) * model.units_per_s, time_s
     xs, ys, noise = work[0, : _COPIES * n], work[0, _COPIES * n :], (_NOISE * model.x_size) ** 2
     if followed := 0 < span < model.longest_span:
@@ -69,7 +74,7 @@ def fill_in_y(state: Floats, time_s: float, context: int) -> None:
             node = _estimate(estimates[k])
             xs[k], xs[n + k], xs[2 * n + k] = node.x, node.x + _NUDGE, node.x
             ys[k], ys[n + k], ys[2 * n + k] = node.y, node.y, node.y + _NUDGE
-        _flow(motion, parameters, span, model.step, work)
+        _flow(observing.motion, observing.parameters, span, model.step, work)
     for k in range(n):
         node = _estimate(estimates[k])
         x = y = xx = xy = yy = math.nan
@@ -104,14 +109,12 @@ class Observer:
         doubts = (max(abs(ring.coupling), 0.05) * cycle.amplitudes) ** 2
         # A Van der Pol ring's coupling acts on y only. The others' turns x into y, and y into x.
         doubts = doubts * [0, 1] if paper and paper.couples_through_y else doubts[::-1] * [0.25, 4]
-        settings = np.zeros(len(field_names(_Filter)))
-        model = _filter(settings)
-        model.last_time_s, model.units_per_s = -math.inf, ring.units_per_s
+        model = new_record(_Filter, last_time_s=-math.inf, units_per_s=ring.units_per_s)
         model.step, model.longest_span = 0.3 / cycle.quickness, 2 * cycle.period
         (model.x_size, model.y_size), (model.x_doubt, model.y_doubt) = cycle.amplitudes, doubts
         parameters = aligned(np.array([np.resize(value, count) for value in ring.parameters.values()], dtype=float))
-        estimates = np.zeros((ring.n, len(field_names(_Estimate))))
-        self.context = Bundle(self._motion.address, parameters, estimates, settings, aligned(np.zeros((4, 2 * count))))
+        estimates, work = records_of(_Estimate, ring.n), aligned(np.zeros((4, 2 * count)))
+        self.context = Bundle(_Observing(model, self._motion.address, parameters, estimates, work))
 
     def complete(self, state: Floats, time_s: float) -> None:
         """Fill in state[1], from state[0] and the samples before it."""

@@ -9,13 +9,13 @@ from pydantic import AfterValidator, PlainValidator, ValidationInfo, field_valid
 
 from .._support.arrays import Floats
 from ..config import Config
+from ..config.coupling import known_host_coupled
 from ..config.fields import (
     Range,
     Table,
     is_number,
     known,
     known_channels,
-    known_host_coupled,
     known_x_alone,
     number_or_list,
 )

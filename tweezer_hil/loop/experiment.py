@@ -2,35 +2,25 @@
 
 from __future__ import annotations  # so that help() shows the types by their short names
 
-import atexit
-import logging
 import os
 import re
-import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from .._support.system import on_windows_ending
 from ..config import ConfigSource, load_config
 from ..config.check import check_table
 from ..config.load import plain
 from ..config.sections import Change
 from ..control.law import Law
 from ..control.law_settings import refuse_unsound
-from ..errors import RunFault, TweezerError
+from ..errors import TweezerError
 from ..models.node import NodeModel
 from ..plant import OscillatorPlant
 from ..recording.folder import META
 from ..recording.run import Run
 from .session import Session
-from .signals import SignalGuard
-
-_PATIENCE_S = 2.0  # for a tick that is stuck, in a read or in a user's law
-_CLOSING_S = 30.0
-
-log = logging.getLogger("tweezer_hil")
+from .supervisor import Supervisor
 
 
 def with_own(overrides: Mapping[str, Any] | None, law: object, model: object, plant: object) -> dict[str, Any]:
@@ -104,12 +94,8 @@ class Experiment:
         recorded = isinstance(config, str | os.PathLike) and (Path(config).expanduser().parent / META).exists()
         own_broker = not recorded or bool({"mqtt", "mqtt.url"} & set(overrides or {}))
         folder = None if out is None else Path(out).expanduser()
-        self._session = Session(self.config, folder, label, progress, watch, own_broker)
-        self._guard = SignalGuard(self._session.inbox.stop, self._end)
-        self._in_background = False
-        self._pid: int | None = None
-        self._over = threading.Event()
-        self._failure: BaseException | None = None
+        self._session = Session(self.config, folder, label=label, progress=progress, watch=watch, own_broker=own_broker)
+        self._supervisor = Supervisor(self._session)
 
     @property
     def folder(self) -> Path | None:
@@ -119,7 +105,7 @@ class Experiment:
     @property
     def running(self) -> bool:
         """Whether the run has started and not yet ended."""
-        return self._pid is not None and not self._over.is_set()
+        return self._supervisor.running
 
     def run(self) -> Run:
         """Run to the end in this thread.
@@ -136,9 +122,7 @@ class Experiment:
         KeyboardInterrupt
             On Ctrl-C, once the outputs are parked.
         """
-        self._begin()
-        self._conduct()
-        return self.wait()
+        return self._supervisor.run()
 
     def start(self) -> Self:
         """Run in a background thread, and return as soon as the loop ticks.
@@ -153,12 +137,7 @@ class Experiment:
         PlantError
             If the device is missing.
         """
-        self._in_background = True
-        self._begin()
-        threading.Thread(target=self._conduct, name="tweezer loop", daemon=True).start()
-        while not self._session.armed.wait(0.01):
-            if self._over.is_set():
-                self.wait()
+        self._supervisor.start()
         return self
 
     def change(
@@ -193,7 +172,7 @@ class Experiment:
         TweezerError
             If the run has ended.
         """
-        if self._over.is_set():
+        if self._supervisor.over.is_set():
             raise TweezerError("the run has ended, so nothing was changed; wait() tells how it ended")
         values = plain({"ks": ks, "ka": ka, "target": target, "rescue": rescue, "params": params})
         values["law"] = law if isinstance(law, str) else None
@@ -217,68 +196,14 @@ class Experiment:
         RunFault
             If the run failed. The outputs are parked, and what it recorded is kept.
         """
-        if self._pid is None:
-            raise TweezerError("the experiment has not been started; call start() or run()")
-        while not self._over.wait(0.1):  # In steps, because Windows cannot interrupt a wait.
-            pass
-        atexit.unregister(self._end)
-        self._guard.release()
-        if self._failure:
-            raise self._failure
-        return Run(self._session.home)
+        return self._supervisor.wait()
 
     def __enter__(self) -> Self:
         return self.start()
 
     def __exit__(self, *_: object) -> None:
-        self._end("the with block ended")
+        self._supervisor.end("the with block ended")
         self.wait()
-
-    @property
-    def _signalled(self) -> bool:
-        return self._guard.caught is not None
-
-    def _begin(self) -> None:
-        if self._pid is not None:
-            raise TweezerError("an Experiment runs once; make a new one")
-        self._pid = os.getpid()
-        self._guard.install(self._in_background)
-        atexit.register(self._end, "the program ended")
-
-    def _conduct(self) -> None:
-        try:
-            with on_windows_ending(self._end, first=True):
-                self._session.conduct(self._breakable)
-        except BaseException as error:
-            self._failure = error
-            if self._in_background and isinstance(error, RunFault):  # Nobody may be waiting to hear of it.
-                log.error(f"the run ended as a fault: {error}")
-        finally:
-            self._over.set()
-
-    @contextmanager
-    def _breakable(self) -> Iterator[None]:
-        try:
-            self._guard.breakable = not self._in_background
-            yield
-        finally:
-            self._guard.breakable = False
-
-    def _end(self, reason: str) -> None:
-        """Stop the run and see it out. A stuck tick is broken off if it can be, and else parked under."""
-        self._session.inbox.stop(reason)
-        if self._pid != os.getpid() or self._over.wait(_PATIENCE_S):
-            return
-        if self._session.ticking or not self._session.armed.is_set():  # Not a run that is waiting for its loggers.
-            self._guard.break_off()
-        if not self._over.wait(_PATIENCE_S / 2) and self._session.ticking:
-            self._session.abandon()
-            if Run(self._session.home).parked:
-                log.warning(f"The outputs are parked. The data is in {self.folder}.")
-            self._failure = RunFault("a tick was stuck, and was left so", self._session.home)
-            self._over.set()
-            self._guard.give_up()
-        self._over.wait(_CLOSING_S)
 
 
 def run(

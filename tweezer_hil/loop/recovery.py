@@ -17,7 +17,7 @@ from ..config.backends import backend_class
 from ..config.imports import use_in_place_of_files
 from ..config.references import given_in_python, reference_to, texts_that_ran
 from ..errors import PlantError, explain
-from ..plant import OscillatorPlant, PlantInfo
+from ..plant import OscillatorPlant, PlantInfo, park_after_crash
 from ..recording.folder import META, Ending, read_ending, recorded_config, write_ending
 
 _RETRY_S = 0.25
@@ -88,11 +88,7 @@ def park_orphan(folder: Path, plant_class: str = "", texts: Mapping[str, str] = 
         if plant_class:
             meta["config"]["plant"]["backend"] = reference_to(pickle.loads(bytes.fromhex(plant_class)))
         config = recorded_config(meta, with_backend=True)
-        plant = backend_class(config.plant.backend)(config)
-        try:
-            plant._park_after_crash(meta["plant"]["details"])
-        finally:
-            plant._close()
+        park_after_crash(backend_class(config.plant.backend)(config), meta["plant"]["details"])
         ending = Ending("crashed", "the loop was killed, and its writer process parked the outputs", parked=True)
     except Exception as error:
         reason = f"the loop was killed, and THE OUTPUTS COULD NOT BE PARKED. Switch the circuit off. ({explain(error)})"

@@ -19,11 +19,10 @@ from ..config.references import find_source, given_in_python, top_level_places
 from ..config.sections import BUILT_IN_LAWS
 from ..control.controller import Command
 from ..control.law import Law
-from ..control.law_settings import checked_settings
+from ..control.law_settings import UserLaws, checked_settings
 from ..control.registers import Mode
-from ..coupling.host.drives import controller_for
 from ..errors import ConfigError, TweezerError, listed
-from ..recording.folder import recorded_config
+from ..recording.folder import recorded_config, recorded_coupling
 from ..recording.row import SETTING
 from ..recording.run import Run, RunSource, as_run, why_distrusted, why_misplaced
 from .plan import KEY, LawTable
@@ -116,64 +115,80 @@ def replay(
     run, overrides = as_run(run), dict(overrides or {})
     if idle := [key for key in overrides if not key.startswith("control.")]:
         raise ConfigError(*(f"{key}: has no effect on a replay; only control.* keys have" for key in idle))
-    config = recorded_config(run.meta, overridden(run.meta["config"], overrides))
-    table, given = LawTable(announced=False), [] if law is None else [law] if callable(law) else list(law)
-    if config.host_coupled and not (run._learnt and config.record.every == 1):
-        why = "it kept only some rows" if run._learnt else "it holds only the learning of the nodes"
-        raise TweezerError(f"{run.folder} cannot be replayed: {why}. The host's coupling needs every tick of a run.")
-    controller = controller_for(config, run.info, run._learnt, table.user_laws, run.changeable_settings)
-    fixed = {key for key in _CHANGEABLE if f"control.{key}" in overrides}
-    replaced = "law" in fixed or (given and not any(given_in_python(entry["name"]) for entry in run.meta["laws"]))
-    if replaced:
-        if not given and config.control.law not in BUILT_IN_LAWS:
-            log.warning(f"replay runs {config.control.law}.")
-        throughout = table.place(given[0] if given else config.control.law)
-        place_of: Callable[[float], int] = lambda _: throughout  # noqa: E731
-    else:
-        trusted = [trust] if isinstance(trust, str | os.PathLike) else trust
-        place_of = RecordedLaws(run, table, given, [Path(file).expanduser() for file in trusted]).place
-    own_params = {key: value for key, value in (config.control.params or {}).items() if _is_overridden(key, overrides)}
-    if replaced or own_params.keys() - run.meta.get("law_settings", {}).keys():
-        place_of(_first_place(run))
-        checked_settings(table.user_laws, own_params)
-    followed = [key for key in run.changeable_settings if not _is_overridden(key, overrides)]
-    if thinned := config.record.every > 1:
-        log.warning(
-            f"the run kept one row in {config.record.every:,}, so its rescues are taken as recorded, and a slew limit "
-            "or a law with a memory will differ."
-        )
-
-    tally, held = _Tally(keep_gains, len(config.output_names)), None
+    given = [] if law is None else [law] if callable(law) else list(law)
+    trusted = [Path(file).expanduser() for file in ([trust] if isinstance(trust, str | os.PathLike) else trust)]
+    player, tally = _Player(run, overrides, given, trusted), _Tally(keep_gains, len(run.config.output_names))
     with when_slow("replaying", run.ticks, progress) as advance:
         for rows in run.chunks():
             advance(len(rows["tick"]))
-            # The last row may be a fault's, which no law has seen. Any other unwritten one only came too late.
-            seen = (rows["mode"] != Mode.UNWRITTEN) | (rows["tick"] != run["tick"][-1])
-            rows = {name: values[seen] for name, values in rows.items()}
-            recorded, gains = rows["outputs"], np.empty_like(rows["outputs"])
-            recorded_drives = rows.get("drives", recorded[:, :0])
-            drives = np.empty_like(recorded_drives)
-            columns = [rows[key].tolist() for key in (*_CHANGEABLE, *(SETTING + key for key in followed))]
-            for i, (time_s, now) in enumerate(zip(rows["time_s"].tolist(), zip(*columns, strict=True), strict=True)):
-                if now != held:
-                    values = dict(zip(_CHANGEABLE, now, strict=False))
-                    if held is None and values["law"] == _first_place(run):  # It began before any change of settings.
-                        controller.change(Command(law=place_of(values["law"])))
-                    held, changes = now, {key: value for key, value in values.items() if key not in fixed}
-                    changes |= {"law": place_of(values["law"])} | ({"rescue": False} if thinned else {})
-                    params = dict(zip(followed, now[len(_CHANGEABLE) :], strict=True))
-                    controller.change(Command(**changes, params=params))
-                answer = controller.step(rows["state"][i], time_s)
-                if config.host_coupled:
-                    gains[i], drives[i] = controller.outputs, answer[0]
-                else:
-                    gains[i] = answer
-            if thinned:
-                rescued = rows["mode"] == Mode.RESCUING
-                gains[rescued] = recorded[rescued]
-            written = rows["mode"] != Mode.UNWRITTEN
-            tally.add(rows["tick"][written], gains[written], recorded[written], (drives - recorded_drives)[written])
+            tally.add(*player.play(rows))
     return tally.result()
+
+
+class _Player:
+    """Gives a run's rows to a controller, with the recorded changes of all that the `overrides` leave alone."""
+
+    def __init__(self, run: Run, overrides: Mapping[str, Any], given: Sequence[Law], trusted: Sequence[Path]) -> None:
+        self._run, config = run, recorded_config(run.meta, overridden(run.meta["config"], overrides))
+        if obstacle := run.coupling.why_no_replay():
+            raise TweezerError(f"{run.folder} cannot be replayed: {obstacle}")
+        table = LawTable(announced=False)
+        laws = UserLaws(config, table.user_laws, run.changeable_settings)
+        self._controller = recorded_coupling(run.meta, config).controller(run.info, laws, guarded=False)
+        self._fixed = {key for key in _CHANGEABLE if f"control.{key}" in overrides}
+        self._followed = [key for key in run.changeable_settings if not _is_overridden(key, overrides)]
+        self._held: tuple[float, ...] | None = None
+
+        ran_in_python = any(given_in_python(entry["name"]) for entry in run.meta["laws"])
+        self._place_of: Callable[[float], int]
+        if replaced := "law" in self._fixed or (given and not ran_in_python):
+            if not given and config.control.law not in BUILT_IN_LAWS:
+                log.warning(f"replay runs {config.control.law}.")
+            throughout = table.place(given[0] if given else config.control.law)
+            self._place_of = lambda _: throughout
+        else:
+            self._place_of = RecordedLaws(run, table, given, trusted).place
+        own_params = {key: value for key, value in laws.params.items() if _is_overridden(key, overrides)}
+        if replaced or own_params.keys() - run.meta.get("law_settings", {}).keys():
+            self._place_of(_first_place(run))
+            checked_settings(table.user_laws, own_params)
+        self._thinned = config.record.every > 1
+        if self._thinned:
+            log.warning(
+                f"the run kept one row in {config.record.every:,}, so its rescues are taken as recorded, and a slew "
+                "limit or a law with a memory will differ."
+            )
+
+    def play(self, rows: Mapping[str, Floats]) -> tuple[Floats, Floats, Floats]:
+        """Of those that were written: the ticks, the law's outputs, and how far each is from what was recorded."""
+        # The last row may be a fault's, which no law has seen. Any other unwritten one only came too late.
+        seen = (rows["mode"] != Mode.UNWRITTEN) | (rows["tick"] != self._run["tick"][-1])
+        rows, controller = {name: values[seen] for name, values in rows.items()}, self._controller
+        recorded = np.hstack([rows["outputs"], rows[self._run.coupling.written]])
+        again, of_law = np.empty_like(recorded), len(controller.memory.values)
+        columns = [rows[key].tolist() for key in (*_CHANGEABLE, *(SETTING + key for key in self._followed))]
+        for i, (time_s, settings) in enumerate(zip(rows["time_s"].tolist(), zip(*columns, strict=True), strict=True)):
+            if settings != self._held:
+                self._change_to(settings)
+            controller.tick(rows["state"][i], time_s)
+            again[i, :of_law], again[i, of_law:] = controller.memory.values, controller.outputs
+        if self._thinned:
+            rescued = rows["mode"] == Mode.RESCUING
+            again[rescued] = recorded[rescued]
+        written = rows["mode"] != Mode.UNWRITTEN
+        return rows["tick"][written], again[written, :of_law], np.abs(again - recorded)[written].max(axis=1)
+
+    def _change_to(self, settings: tuple[float, ...]) -> None:
+        values = dict(zip(_CHANGEABLE, settings, strict=False))
+        place = self._place_of(values["law"])
+        if self._held is None and values["law"] == _first_place(self._run):  # It began before any change of settings.
+            self._controller.change(Command(law=place))
+        changes: dict[str, Any] = {key: value for key, value in values.items() if key not in self._fixed}
+        if self._thinned:
+            changes["rescue"] = False
+        params = dict(zip(self._followed, settings[len(_CHANGEABLE) :], strict=True))
+        self._controller.change(Command(**changes | {"law": place}, params=params))
+        self._held = settings
 
 
 def _is_overridden(setting: str, overrides: Mapping[str, Any]) -> bool:
@@ -191,10 +206,9 @@ class _Tally:
         self._largest = 0.0
         self._at_tick: int | None = None
 
-    def add(self, ticks: Floats, gains: Floats, recorded: Floats, drive_errors: Floats) -> None:
+    def add(self, ticks: Floats, gains: Floats, difference: Floats) -> None:
         if not len(gains):
             return
-        difference = np.abs(np.hstack([gains - recorded, drive_errors])).max(axis=1)
         if difference.max() > self._largest:
             self._largest, self._at_tick = float(difference.max()), int(ticks[difference.argmax()])
         self._ticks, self._total = self._ticks + len(gains), self._total + gains.sum(axis=0)

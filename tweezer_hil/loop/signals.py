@@ -91,10 +91,10 @@ class SignalGuard:
 
     def __init__(self, stop: Callable[[str], None], end_run: Callable[[str], None]) -> None:
         self.breakable = False
-        self._end_run, self._stop = end_run, stop
+        self.end_run, self._stop = end_run, stop
         self.caught: signal.Signals | None = None
         self._first, self._ended = threading.Lock(), threading.Event()
-        self._previous: dict[int, Any] = {}
+        self.previous: dict[int, Any] = {}
         self._holding_for: int | None = None  # a process id, because a forked child inherits the handlers
         self._in_background = self._main_has_answered = False
 
@@ -102,7 +102,7 @@ class SignalGuard:
         if threading.current_thread() is threading.main_thread():
             self._holding_for, self._in_background = os.getpid(), in_background
             for number in signals_to_catch():
-                self._previous[number] = signal.signal(number, self._handle) or signal.SIG_DFL
+                self.previous[number] = signal.signal(number, self._handle) or signal.SIG_DFL
             self._installed.append(self)
             _listener.add(self._hear)
 
@@ -129,14 +129,14 @@ class SignalGuard:
         if self in self._installed:
             self._installed.remove(self)
         _listener.remove(self._hear)
-        for number, handler in self._previous.items():
+        for number, handler in self.previous.items():
             if signal.getsignal(number) == self._handle:
                 signal.signal(number, handler)
 
     def _handle(self, number: int, _: FrameType | None) -> None:
         if self._holding_for != os.getpid():  # Also reached when a run that overlapped this one puts it back.
             self._let_go()
-            signal.signal(number, self._previous[number])
+            signal.signal(number, self.previous[number])
             signal.raise_signal(number)
         elif not self._main_has_answered:
             self._main_has_answered = True
@@ -161,7 +161,7 @@ class SignalGuard:
 
     def _see_out(self, caught: signal.Signals) -> None:
         try:
-            self._end_run(f"signal {caught.name}")
+            self.end_run(f"signal {caught.name}")
         finally:
             self._ended.set()
         time.sleep(_ANSWER_S)
@@ -169,8 +169,8 @@ class SignalGuard:
             return
         guards = [self, *self._installed]
         for guard in guards:  # The main thread would have passed the signal on to them.
-            guard._end_run(f"signal {caught.name}")
-        deadly = any(guard._previous.get(caught) is signal.SIG_DFL for guard in guards)
+            guard.end_run(f"signal {caught.name}")
+        deadly = any(guard.previous.get(caught) is signal.SIG_DFL for guard in guards)
         interactive = in_notebook() or sys.flags.interactive or hasattr(sys, "ps1")
         stuck_in_the_run = not self._in_background and not interactive
         if not self._main_has_answered and (stuck_in_the_run or deadly):

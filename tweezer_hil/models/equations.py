@@ -2,12 +2,12 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from ..compiler.tracing import math_for_terms, per_node, reach_of, spelled_out, traced
+from ..compiler import per_node, spelled_out, traced, with_math_for_terms
 from ..errors import explain, line_in
 from .node import NodeModel
 from .paper import PaperModel
@@ -72,7 +72,7 @@ class Equations:
         self.paper = model if issubclass(model, PaperModel) else None
         self.defaults = _parameters(model)  # None where there is no default
 
-        self._namespaces, _ = reach_of(model)
+        self._for_terms = with_math_for_terms(model)
         state, pull = ([per_node(array, row) for row in range(len(self.variables))] for array in range(2))
         given = per_node(2, 0)
         trial = self.node({name: per_node(3, row) for row, name in enumerate(self.defaults)}, turning=1.0)
@@ -96,29 +96,31 @@ class Equations:
         return node
 
     def motion(self, node: NodeModel, state: Sequence[Any]) -> list[Any]:
-        return self._terms("motion", lambda: node.motion(*state))
+        return self._terms("motion", node, *state)
 
     def coupling(self, node: NodeModel, state: Sequence[Any], pull: Sequence[Any], gain: Any) -> list[Any]:
-        return self._terms("coupling", lambda: node.coupling(tuple(state), tuple(pull), gain))
+        return self._terms("coupling", node, tuple(state), tuple(pull), gain)
 
     def driven(self, node: NodeModel, state: Sequence[Any], drive: Any) -> list[Any]:
-        return self._terms("driven", lambda: node.driven(tuple(state), drive))
+        return self._terms("driven", node, tuple(state), drive)
 
     def coupled(self, node: NodeModel, state: Sequence[Any], speed: Any, sides: Sequence[Side]) -> list[Any]:
         """The rates of a node in a ring. `speed` detunes its own motion."""
         pushes = [[side.strength * push for push in self.coupling(node, state, side.pull, side.gain)] for side in sides]
         return [sum(of_sides) + speed * own for own, *of_sides in zip(self.motion(node, state), *pushes, strict=True)]
 
-    def _terms(self, method: str, formulas: Callable[[], Sequence[Any]]) -> list[Any]:
+    def _terms(self, method: str, node: NodeModel, *arguments: Any) -> list[Any]:
+        twin = object.__new__(self._for_terms)
+        vars(twin).update(vars(node))
+
         def checked() -> Sequence[Any]:
-            rates = formulas()
+            rates: Sequence[Any] = getattr(twin, method)(*arguments)
             if not hasattr(rates, "__len__") or len(rates) != len(self.variables):
                 raise TypeError(f"it should return {len(self.variables)} rates, for {', '.join(self.variables)}")
             return rates
 
         try:
-            with math_for_terms(self._namespaces):
-                return traced(checked)
+            return traced(checked)
         except Exception as error:
             where = line_in(error, getattr(self.model, method))
             raise ValueError(f"{self.model.__name__}.{method} failed{where}: {explain(error)}") from error

@@ -14,6 +14,7 @@ class RecordedModel(NodeModel):
     """It has a cycle, but no equations."""
 
     cycle: ClassVar[LimitCycle]
+    from_x_alone: ClassVar[bool]  # whether its phases are those of a filter on x, and not the directions of (x, y)
 
     def motion(self, x: float, y: float) -> Sequence[float]:
         return 0.0, 0.0
@@ -29,11 +30,12 @@ def record_of(equations: Equations, cycle: LimitCycle) -> dict[str, Any]:
     }
 
 
-def recorded_model(record: Mapping[str, Any]) -> type[RecordedModel]:
+def recorded_model(record: Mapping[str, Any], from_x_alone: bool = False) -> type[RecordedModel]:
     """Raises ValueError, LookupError or TypeError for a damaged record."""
     shape = record["cycle"]
     (x, y), points = shape["centre"], np.array(shape["points"], dtype=float)
     cycle = LimitCycle(float(shape["period"]), points, float(shape["turning"]), (float(x), float(y)))
     if points.ndim != 2 or len(points) != 2 or not (np.ptp(points, axis=1) > 0).all() or not cycle.period > 0:
         raise ValueError("the node's cycle is none")
-    return type("Recorded", (RecordedModel,), {"cycle": cycle, "gains": record["gains"], "labels": record["labels"]})
+    members = {"cycle": cycle, "gains": record["gains"], "labels": record["labels"], "from_x_alone": from_x_alone}
+    return type("Recorded", (RecordedModel,), members)

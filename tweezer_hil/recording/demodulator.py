@@ -4,10 +4,8 @@ import math
 
 import numpy as np
 
-from .._support.arrays import Floats
-from .._support.records import field_names
-from ..compiler.kernels import kernel
-from ..compiler.layouts import viewer
+from .._support.arrays import Floats, records_of
+from ..compiler import kernel, viewer
 from ..config.ring import Ring
 
 _GAIN, _OFFSET_GAIN, _SMOOTHING = 0.5, 0.05, 0.35  # for each radian
@@ -56,8 +54,11 @@ class Demodulator:
     """Feed it every row in order. It gives points whose directions are the phases, which start from 0."""
 
     def __init__(self, ring: Ring, longest_bridge_s: float) -> None:
-        self._memory = np.array([ring.cycle.omega * ring.units_per_s, longest_bridge_s, -math.inf])
-        self._nodes = np.zeros((ring.n, len(field_names(_Node))))
+        self._memory = records_of(_Clock)
+        clock = _clock(self._memory)
+        clock.radians_per_s, clock.longest_bridge_s = ring.cycle.omega * ring.units_per_s, longest_bridge_s
+        clock.last_time_s = -math.inf
+        self._nodes = records_of(_Node, ring.n)
 
     def __call__(self, states: Floats, times_s: Floats) -> Floats:
         out = np.empty(states.shape)

@@ -23,7 +23,7 @@ from ..config.backends import is_simulated
 from ..config.check import check_config
 from ..config.references import find_source, has_a_file
 from ..control.law_settings import changeable
-from ..coupling.host.calibration import Learnt
+from ..coupling import Coupling, coupling_of
 from ..errors import TweezerError
 from ..models import BUILT_IN_MODELS
 from ..models.recorded import record_of, recorded_model
@@ -52,7 +52,7 @@ def _format_for(config: Config, settings: Mapping[str, Any]) -> int:
     ring, changes = config.ring, [change.params for change in config.schedule]
     as_in_the_paper = ring.equations.paper and ring.model in BUILT_IN_MODELS and ring.weights is None
     later = [config.record.every > 1, not as_in_the_paper, config.outputs, settings, config.control.params, *changes]
-    return 2 if any(later) or config.host_coupled else 1
+    return 2 if any(later) or coupling_of(config).node_columns else 1
 
 
 def describe(
@@ -108,12 +108,8 @@ def recorded_config(
     return check_config(tables or meta["config"], with_backend=with_backend, model=model)
 
 
-def recorded_learnt(meta: Mapping[str, Any], config: Config) -> Learnt | None:
-    if not (config.host_coupled and "calibration" in meta):
-        return None
-    if len((learnt := Learnt.model_validate(meta["calibration"])).node) != config.ring.n:
-        raise ValueError("its calibration is of another ring")
-    return learnt
+def recorded_coupling(meta: Mapping[str, Any], config: Config) -> Coupling:
+    return coupling_of(config).as_recorded(meta.get("calibration"))
 
 
 def check_meta(meta: Mapping[str, Any]) -> bool:
@@ -122,7 +118,7 @@ def check_meta(meta: Mapping[str, Any]) -> bool:
         config, plant = recorded_config(meta), meta["plant"]
         settings = meta.get("law_settings", {})
         tomli_w.dumps(meta["config"])
-        recorded_learnt(meta, config)
+        recorded_coupling(meta, config)
         return bool(
             meta["format"] == _format_for(config, settings)
             and meta["columns"] == columns(config, changeable(settings), plant["extras"])

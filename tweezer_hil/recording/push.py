@@ -1,18 +1,15 @@
 """The loop's end of the row buffer: one compiled call a tick, or with `record.every` a row for some ticks only."""
 
 import math
-from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
 from .._support.arrays import Floats
-from ..compiler.kernels import kernel
-from ..compiler.layouts import viewer
-from ..control.controller import Controller
+from ..compiler import fence, kernel, viewer
+from ..config import Config
+from ..config.ring import Ring
 from ..control.laws import channel, registers_in
-from ..control.registers import CHANNEL, REGISTERS, STATUS, Mode
+from ..control.registers import CHANNEL, REGISTERS, STATUS, Mode, Registers
 from ..plant import PlantInfo
 from .buffer import FROM_WRITER, HEADER, FromLoop, FromWriter
 from .row import HEAD, Head, Totals
@@ -20,17 +17,6 @@ from .totals import Adder, Sense, add_tick
 
 _HEAD = len(HEAD)
 _head, _from_loop, _from_writer = viewer(Head), viewer(FromLoop), viewer(FromWriter)
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def _fence(_: Any = None) -> Any:
-    """On processors that reorder stores (ARM), the row must be visible before the count that announces it."""
-
-    def generate(context: Any, builder: Any, *_: Any) -> Any:
-        builder.fence("release")
-        return context.get_dummy_value()
-
-    return types.void(), generate
 
 
 @kernel()
@@ -63,7 +49,7 @@ def push(
     at = _HEAD + outputs
     for values in (controller[:STATUS], settings, extras, state[0], state[1]):
         at = _append(values, row, at)
-    _fence()
+    fence()
     loop.pushed = pushed + 1
     return True
 
@@ -86,12 +72,11 @@ def _count(
 class Thinner:
     """Its `push` stands in for the plain one. It also keeps each row with new settings or unwritten outputs."""
 
-    def __init__(self, controller: Controller, info: PlantInfo) -> None:
-        config, ring = controller.config, controller.ring
+    def __init__(self, config: Config, ring: Ring, info: PlantInfo, registers: Registers) -> None:
         self._every, self._outputs = config.record.every, np.zeros(len(config.output_names))
         self._adder = Adder(ring, 1 / info.rate_hz, info.skew_s, len(self._outputs))
         self._sense = Sense(ring, self._adder, 1 / info.rate_hz)
-        self._totals, self._registers = viewer(Totals)(self._adder.sums), registers_in(controller.memory)
+        self._totals, self._registers = viewer(Totals)(self._adder.sums), registers
         self._totals.rows, self._counted, self._changes = -1, -1, 0.0
 
     def push(

@@ -12,11 +12,10 @@ from .._support.arrays import Floats
 from .._support.files import patiently
 from .._support.nesting import parse_json
 from ..control.law_settings import changeable
-from ..coupling.host.calibration import ring_of
 from ..errors import TweezerError, optional
 from ..plant import PlantInfo
 from .events import EventFile
-from .folder import COPY, FORMAT, META, ROWS, read_ending, recorded_config, recorded_learnt
+from .folder import COPY, FORMAT, META, ROWS, read_ending, recorded_config, recorded_coupling
 from .row import HEAD, ChangeFinder
 
 if TYPE_CHECKING:
@@ -29,7 +28,8 @@ _CHUNK_VALUES = 1 << 18
 class Run:
     """A recorded run. Its arrays are read-only, have a row for each recorded tick, and stay on the disk until used.
 
-    ``run["order"]`` is one column, ``"order" in run`` asks for one, and ``list(run)`` names them all.
+    ``run["order"]`` is one column, ``"order" in run`` asks for one, and ``list(run)`` names them all. Members
+    that are not documented serve the package, and may change.
 
     Parameters
     ----------
@@ -79,30 +79,7 @@ class Run:
                 raise TweezerError(
                     f"{folder} has format {self.meta['format']}, from a later release. Upgrade to open it."
                 )
-            self.config = recorded_config(self.meta)
-            self._learnt = recorded_learnt(self.meta, self.config)
-            self._ring = ring_of(self.config, self._learnt)
-            self.units: dict[str, str] = {column["name"]: column["unit"] for column in self.meta["columns"]}
-            self._places = {name: place for place, name in enumerate(self.units)}
-            plant = self.meta["plant"]
-            self.info = PlantInfo(
-                rate_hz=plant["rate_hz"],
-                skew_s=None if plant["skew_s"] is None else np.array(plant["skew_s"]),
-                rails=None if plant.get("rails") is None else np.array(plant["rails"]),
-                gain_range=(plant["gain_range"][0], plant["gain_range"][1]),
-                extras=plant["extras"],
-                details=plant["details"],
-            )
-            if not all(isinstance(name, str) for name in (*self.units, *(law["name"] for law in self.meta["laws"]))):
-                raise TypeError("a name is no text")
-            self._totals = slice(0)
-            if self.config.record.every > 1:
-                self._totals = slice(self._places["total_rows"], self._places["x1"])
-            first_output, settings = len(HEAD), self.meta.get("law_settings", {})
-            self._outputs = slice(first_output, first_output + len(self.config.output_names))
-            self.changeable_settings = {key: settings[key] for key in changeable(settings)}
-            self._changes = ChangeFinder(self.config, self.meta["laws"], self.changeable_settings)
-            self._events = EventFile(self._rows.parent)
+            self._take_in(self.meta)
             self.refresh()
         except (FileNotFoundError, NotADirectoryError) as error:
             lacks = f"it has no {Path(error.filename).name}" if self.folder.is_dir() else "there is no such folder"
@@ -111,6 +88,28 @@ class Run:
             raise TweezerError(f"cannot read {error.filename}: {error.strerror}") from None
         except (ValueError, LookupError, TypeError, AttributeError) as error:
             raise TweezerError(f"{self.folder / META} is damaged ({error}). Restore it from a copy.") from None
+
+    def _take_in(self, meta: dict[str, Any]) -> None:
+        self.config = recorded_config(meta)
+        self.coupling = recorded_coupling(meta, self.config)
+        self.units: dict[str, str] = {column["name"]: column["unit"] for column in meta["columns"]}
+        if not all(isinstance(name, str) for name in (*self.units, *(law["name"] for law in meta["laws"]))):
+            raise TypeError("a name is no text")
+        self._places, plant = {name: place for place, name in enumerate(self.units)}, meta["plant"]
+        self.info = PlantInfo(
+            rate_hz=plant["rate_hz"],
+            skew_s=None if plant["skew_s"] is None else np.array(plant["skew_s"]),
+            rails=None if plant.get("rails") is None else np.array(plant["rails"]),
+            gain_range=(plant["gain_range"][0], plant["gain_range"][1]),
+            extras=plant["extras"],
+            details=plant["details"],
+        )
+        thinned, settings = self.config.record.every > 1, meta.get("law_settings", {})
+        self._totals = slice(self._places["total_rows"], self._places["x1"]) if thinned else slice(0)
+        self._outputs = slice(len(HEAD), len(HEAD) + len(self.config.output_names))
+        self.changeable_settings = {key: settings[key] for key in changeable(settings)}
+        self._changes = ChangeFinder(self.config, meta["laws"], self.changeable_settings)
+        self._events = EventFile(self._rows.parent)
 
     def refresh(self) -> None:
         """Take in what a run that is still going has added."""
@@ -173,9 +172,8 @@ class Run:
             If xarray is not installed.
         """
         xarray, nodes = optional("xarray"), np.arange(1, self.config.ring.n + 1)
-        of_nodes = {"x": self.x, "y": self.y} | (
-            {"drive": self.drives, "trim": self.trims} if self.drives.shape[1] else {}
-        )
+        of_nodes = {"x": self.x, "y": self.y}
+        of_nodes |= {name: self._table()[:, self._of_nodes(name)] for name in self.coupling.node_columns}
         numbered = {f"{name}{node}" for name in of_nodes for node in nodes}
         variables: dict[str, Any] = {
             name: ("time", np.array(self[name]), {"units": unit})
@@ -223,7 +221,7 @@ class Run:
         return self._table()[:, self._of_nodes("trim")]
 
     def _of_nodes(self, name: str) -> slice:
-        if not self.config.host_coupled:
+        if name not in self.coupling.node_columns:
             return slice(0)
         return slice(self._places[f"{name}1"], self._places[f"{name}1"] + self.config.ring.n)
 
@@ -265,8 +263,7 @@ class Run:
             if start == self._changes.rows_seen:  # Noted on the way, so that a report needs no second pass.
                 self._changes.add(columns)
             columns |= {"totals": rows[:, self._totals]} if self._totals.stop else {}
-            if self.config.host_coupled:
-                columns |= {f"{name}s": rows[:, self._of_nodes(name)] for name in ("drive", "trim")}
+            columns |= {f"{name}s": rows[:, self._of_nodes(name)] for name in self.coupling.node_columns}
             yield columns | {
                 "outputs": rows[:, self._outputs],
                 "state": rows[:, first_channel:].reshape(len(rows), 2, -1),

@@ -8,13 +8,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._support.arrays import Floats
-from .._support.records import field_names
-from ..compiler.kernels import kernel
-from ..compiler.layouts import viewer
+from .._support.arrays import Floats, field, records_of
+from ..compiler import kernel, viewer
 from ..config.ring import Ring
 from ..control.registers import Mode
-from ..coupling.host.calibration import BY_HOST
+from ..models.recorded import RecordedModel
 from .demodulator import Demodulator
 from .row import TOTALS, Totals
 
@@ -169,15 +167,16 @@ class Adder:
         angles = np.linspace(0, math.tau, _TABLE + 1)
         y_lead = float(np.median(lead[1] - lead[0])) * cycle.omega
         table = np.array([np.unwrap(cycle.phase_at(angles, y_lead)), *cycle.at(angles)])
-        memory, nodes = np.zeros(len(field_names(_Follower))), np.zeros((ring.n, len(field_names(_Node))))
-        nodes[:, field_names(_Node).index("lead")] = lead[0] * cycle.omega
+        memory, nodes = records_of(_Follower), records_of(_Node, ring.n)
+        field(_Node, nodes, "lead")[:] = lead[0] * cycle.omega
         self._follower = follower = _follower(memory)
         follower.units_per_s, follower.omega, follower.coupling = ring.units_per_s, cycle.omega, ring.coupling
         follower.longest_bridge = max(1.5 * tick_s * ring.units_per_s, _LONGEST_BRIDGE_TURNS * cycle.period)
         follower.skewed, follower.sense, follower.last_time_s = bool(lead.any()), 1, -math.inf
         self.sums, self._outputs = np.zeros(_HEAD + outputs + 2 * ring.n), outputs
         bridge_s = follower.longest_bridge / ring.units_per_s
-        self.demodulate = Demodulator(ring, bridge_s) if ring.model == BY_HOST else None
+        from_x_alone = issubclass(model := ring.equations.model, RecordedModel) and model.from_x_alone
+        self.demodulate = Demodulator(ring, bridge_s) if from_x_alone else None
         self.context = memory, nodes, table, self.sums
 
     @property

@@ -31,7 +31,7 @@ def gif(analysis: RunMeasures, duration_s: float) -> bytes:
     if not np.isfinite(history.omega).any():
         raise TweezerError(f"{run.folder} is too short to animate. Record ten periods or more.")
     rows = np.linspace(0, run.ticks - 1, max(2, round(duration_s * _FRAMES_PER_S))).astype(int)
-    low, high = colour_scale([history], run._ring)
+    low, high = colour_scale([history], run.coupling.ring)
     omega = uniform_filter1d(np.nan_to_num(history.omega, nan=low), max(1, len(history.omega) // 30), axis=0)
     low, high = low + 0.1 * (high - low), max(float(np.percentile(omega, 98)), (low + high) / 2)
     colours = {"cmap": "viridis", "vmin": low, "vmax": high}

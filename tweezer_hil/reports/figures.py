@@ -17,10 +17,10 @@ from .._support.files import refuse_if_taken
 from ..analysis import spectrum
 from ..analysis.measures import History, Measures
 from ..analysis.timing import COLUMNS, EDGES_S, Timing
-from ..analysis.trims import Trims
 from ..config.outputs import GAINS
 from ..config.ring import Ring
-from ..coupling.host.drive_watch import LITTLE_HEADROOM
+from ..coupling.host.calibration import LITTLE_HEADROOM
+from ..coupling.interface import TrimHistory
 from ..errors import TweezerError
 from ..readers.waves import Waves
 
@@ -138,7 +138,7 @@ def space_time(axes: Axes, history: History, ring: Ring, scale: tuple[float, flo
     axes.figure.colorbar(image, ax=axes, location="bottom", pad=0.01, label="$\\omega_k$", ticks=MaxNLocator(4))
 
 
-def trims(course: Trims) -> Figure:
+def trims(course: TrimHistory) -> Figure:
     figure, n = Figure(figsize=(12, 3.4), layout="constrained"), course.trims.shape[1]
     of_trims, of_headroom = figure.subplots(1, 2, sharex=True)
     colors = ScalarMappable(Normalize(0.5, n + 0.5), colormaps["turbo"].resampled(n))

@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 from ..analysis.found_ring import FoundRing
 from ..analysis.measures import RunMeasures
 from ..analysis.timing import COLUMNS
-from ..analysis.trims import Trims
 from ..readers.waves import Waves
 from ..recording.folder import is_of_a_simulation
 from . import figures, wording
@@ -24,10 +23,10 @@ _OVERVIEW = "Space-time plot, mean profile, snapshot, phase plane, and the cours
 
 
 def figure_of_run(analysis: RunMeasures) -> figures.Figure:
-    ring = analysis.run._ring
+    ring = analysis.run.coupling.ring
     title = f"{ring.model.rpartition(':')[2]}, N = {ring.n}, R = {ring.r}"
     title += ", simulated" * is_of_a_simulation(analysis.run.meta)
-    return figures.overview(analysis, ring, analysis._settle_s, title, analysis.model_fits)
+    return figures.overview(analysis, ring, analysis.averaged_from_s, title, analysis.model_fits)
 
 
 def figure_of_files(channels: list[dict[str, Any]], waves: Waves, found: FoundRing | None) -> figures.Figure:
@@ -49,7 +48,7 @@ def in_a_cell(head: str, lines: Iterable[str], figure: Figure, rows: Iterable[Se
 
 def render(analysis: RunMeasures, summary: dict[str, Any]) -> tuple[str, bytes]:
     """The page, and its main figure as a PNG."""
-    run, timing, picture = analysis.run, analysis._timing, figures.png(figure_of_run(analysis))
+    run, timing, picture = analysis.run, analysis.timing, figures.png(figure_of_run(analysis))
     times = [["µs", *summary["timing"][COLUMNS[0]]]]
     times += [[name[:-2], *(f"{value * 1e6:,.1f}" for value in summary["timing"][name].values())] for name in COLUMNS]
     setup = {"started": run.meta["started"], "seed": run.meta["seed"], **summary["plant"], **run.meta["versions"]}
@@ -97,11 +96,13 @@ def _image(picture: bytes, description: str) -> str:
 
 
 def _trims(analysis: RunMeasures, summary: dict[str, Any]) -> str:
-    if not (summary.get("trims") and (learnt := analysis.run._learnt)):
+    if not summary.get("trims"):
         return ""
-    picture = _image(figures.png(figures.trims(Trims(analysis.run))), "Each node's trim and headroom over time")
-    columns = enumerate(zip(learnt.node, summary["trims"], summary["headroom"], strict=True), 1)
-    rows = [(k, f"{node.frequency_hz:.5g}", f"{trim:+.2%}", f"{room:.0%}") for k, (node, trim, room) in columns]
+    run = analysis.run
+    figure = figures.trims(run.coupling.trim_history(run.time_s, run.trims))
+    picture = _image(figures.png(figure), "Each node's trim and headroom over time")
+    columns = enumerate(zip(run.meta["calibration"]["node"], summary["trims"], summary["headroom"], strict=True), 1)
+    rows = [(k, f"{node['frequency_hz']:.5g}", f"{trim:+.2%}", f"{room:.0%}") for k, (node, trim, room) in columns]
     return "<h2>Trims</h2>" + picture + _table([("node", "own Hz when learnt", "last trim", "least headroom"), *rows])
 
 

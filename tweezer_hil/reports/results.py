@@ -14,7 +14,6 @@ from ..analysis.channels import at_rest
 from ..analysis.found_ring import FoundRing
 from ..analysis.measures import Measures, RunMeasures, without_nan
 from ..analysis.timing import COLUMNS
-from ..analysis.trims import Trims
 from ..errors import TweezerError
 from ..readers.waves import Waves
 from ..recording.folder import is_of_a_simulation, new_folder, refuse_if_used
@@ -88,7 +87,7 @@ class Analysis(RunMeasures):
         """
         run = self.run
         slots = run.ticks_run + run.missed
-        timing = {name: self._timing.percentiles(name) for name in COLUMNS}
+        timing = {name: self.timing.percentiles(name) for name in COLUMNS}
         summary = {
             **self.numbers(),
             "mean_gains": self.mean_gains.tolist(),
@@ -103,8 +102,8 @@ class Analysis(RunMeasures):
             "rescues": self.rescues,
             "achieved_rate_hz": run.info.rate_hz * ((slots - run.missed) / max(slots, 1)),
             "timing": timing
-            | {"lateness_histogram": self._timing.histogram("lateness_s")}
-            | {"missed_in_long_gaps": self._timing.missed_in_long_gaps},
+            | {"lateness_histogram": self.timing.histogram("lateness_s")}
+            | {"missed_in_long_gaps": self.timing.missed_in_long_gaps},
             "plant": {**run.info.details, **{name: float(run[name][-1]) for name in run.info.extras if run.ticks}},
             "ended": run.ended,
             "ended_because": run.reason,
@@ -112,8 +111,7 @@ class Analysis(RunMeasures):
             "warnings": run.warnings,
             "folder": str(run.folder),
             "simulated": is_of_a_simulation(run.meta),
-            "coupled_by": run.config.coupling.by,
-            **(Trims(run).summary() if run._learnt else {}),
+            **run.coupling.summary(run.time_s, run.trims),
         }
         return {key: without_nan(value) for key, value in summary.items()}
 

@@ -71,10 +71,10 @@ def of_the_run(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 
 def _of_the_coupling(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
-    if summary["coupled_by"] != "host":
+    if "trims" not in summary:
         return []
     lines = [("coupling", "done by the host; omega and the verdict come from the recorded samples alone")]
-    if trims := summary.get("trims"):
+    if trims := summary["trims"]:
         least = min(summary["headroom"])
         room = f"the least headroom was {max(least, 0):.0%}, on node {summary['headroom'].index(least) + 1}"
         lines.append(("trims", f"{min(trims):+.2%} to {max(trims):+.2%} at the end; {room}"))

@@ -1,6 +1,5 @@
 """One simulated run on the compiled path, measured as it goes and not recorded."""
 
-import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Protocol, runtime_checkable
 
@@ -10,14 +9,12 @@ from .._support.arrays import Floats
 from ..analysis.digest import Digest, thinning
 from ..analysis.measures import Measures, measure
 from ..control.controller import Command
-from ..control.interlocks import Interlocks, inspect
-from ..coupling.host.calibration import Learnt, learnt_for
-from ..coupling.host.drives import controller_for
-from ..coupling.host.learning import learn
-from ..coupling.host.probing import Finished, Prober
+from ..coupling import coupling_of
 from ..errors import PlantError
+from ..frontend.calibration import CalibrationFile
 from ..loop.pacing import slot_from
 from ..loop.plan import Plan
+from ..loop.ticker import Inbox, Ticker
 from ..plant import OscillatorPlant
 
 MOST_NODES_ABREAST = 100  # Larger rings are quicker one after another.
@@ -46,55 +43,46 @@ class CompiledRun:
     """
 
     def __init__(
-        self, plant: OscillatorPlant, tolerance: float = 0.0, learnt: Learnt | None = None, stride: int | None = None
-    ) -> None:
+        self, plant: OscillatorPlant, tolerance: float = 0.0, calibration: CalibrationFile | None = None,
+        stride: int | None = None,
+    ) -> None:  # fmt: skip
         assert isinstance(plant, CompiledPlant)
         config, info, plan = plant.config, plant.info, Plan(plant.config)
         plan.narrow(info.gain_range)
-        self.plant, self.tolerance, self.start_s = plant, tolerance, 0.0
-        if config.host_coupled:
-            learnt = learnt or learnt_for(config) or self._learn()
-        self.controller = controller_for(config, info, learnt, (), {})
+        self.plant, self.tolerance, self.start_s, self._target = plant, tolerance, 0.0, config.target
+        coupling = coupling_of(config).calibrated(calibration) if calibration else coupling_of(config).as_configured()
+        if not coupling.is_ready:
+            lesson = coupling.lesson(info)
+            ticker = Ticker(plant, lesson, Inbox())
+            plant.arm()
+            with lesson.underway():
+                ticker.run(None)
+            plant.park()
+            coupling, self.start_s = coupling.calibrated(lesson.calibration), ticker.end_s
+        # The interlocks judge ticks, of which continuous feedback has none.
+        self.controller = coupling.controller(info, guarded=not tolerance)
         self.controller.change(Command(law=plan.first_law))
-        self.interlocks = None if plant.is_ideal() else Interlocks(self.controller, info)
+        self._has_the_laws_phases = config.control.deskew and not coupling.tracks_phases
 
-        ring, self._target = self.controller.ring, config.target
-        # A phase from x alone needs every tick.
-        stride = stride or (1 if config.host_coupled else thinning(ring, info.rate_hz))
-        # Noise is drawn for every tick of a stretch beforehand, so that limits the stretch and the stride too.
-        rows = max(1, _STRETCH_VALUES // (2 * ring.n))
-        stride = min(stride, rows) if self.interlocks else stride
+        stride = stride or (1 if coupling.tracks_phases else thinning(coupling.ring, info.rate_hz))
+        rows = max(1, _STRETCH_VALUES // (2 * config.ring.n))
+        if not plant.is_ideal():  # Noise is drawn for every tick of a stretch beforehand, so that many ticks must do.
+            stride = min(stride, rows)
+            rows //= stride
         self.ticks = round(float(config.loop.duration_s) * info.rate_hz)
         self._digest = Digest.of_run(
-            ring, stride / info.rate_hz, info.skew_s, (self.ticks - 1) / info.rate_hz, config.settle_s
+            coupling.ring, stride / info.rate_hz, info.skew_s, (self.ticks - 1) / info.rate_hz, config.settle_s
         )
-        self.stretches = self._stretches(plan, stride, rows // stride if self.interlocks else rows)
+        self.stretches = self._stretches(plan, stride, rows)
 
     def add(self, rows: Mapping[str, Floats]) -> None:
-        config, rows = self.plant.config, {**rows, "target": np.full(len(rows["time_s"]), self._target)}
-        if config.host_coupled or not config.control.deskew:  # The analysis then has other phases than the law.
+        rows = {**rows, "target": np.full(len(rows["time_s"]), self._target)}
+        if not self._has_the_laws_phases:
             del rows["mean_order"]
         self._digest.add(rows)
 
     def measures(self) -> Measures:
         return measure(self._digest, self.plant.config.settle_s, self.plant.info.rate_hz)
-
-    def _learn(self) -> Learnt:
-        """As a run does before its first tick."""
-        plant, rate_hz = self.plant, self.plant.info.rate_hz
-        prober = Prober(plant.config, plant.info, learn, None)
-        interlocks, slots = Interlocks(prober, plant.info), itertools.count()
-        plant.arm()
-        try:
-            while True:
-                sample = plant.read(next(slots) / rate_hz)
-                if fault := inspect(sample.state, interlocks.book):
-                    raise interlocks.error(fault)
-                plant._drive_as_limited(*prober.step(sample.state, sample.time_s))
-        except Finished as finished:
-            plant.park()
-            self.start_s = next(slots) / rate_hz
-            return finished.learnt
 
     def _stretches(self, plan: Plan, stride: int, rows: int) -> Iterator[Floats]:
         rate_hz, start = self.plant.info.rate_hz, 0

@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any, Literal, cast
 
 from ..analysis.measures import Measures, measure_run
@@ -10,9 +11,10 @@ from ..config import Config, ConfigSource, load_config
 from ..config.backends import backend_class, is_simulated
 from ..config.outputs import GAINS
 from ..config.sections import BUILT_IN_LAWS
-from ..coupling.host.calibration import Learnt
 from ..errors import ConfigError, DiskFailed, Diverged, PlantError, TweezerError
-from ..loop.experiment import Experiment
+from ..frontend.calibration import CalibrationFile, calibration_for
+from ..loop.session import Session
+from ..loop.supervisor import Supervisor
 from .compiled_run import CompiledPlant, CompiledRun
 
 Feedback = Literal["sampled", "continuous"]
@@ -47,7 +49,7 @@ def runs_compiled(config: Config, feedback: Feedback) -> bool:
     plain = plain_laws and config.output_names == GAINS and not any(change.stop for change in config.schedule)
     plant = backend_class(config.plant.backend)(config)
     compiled = plain and isinstance(plant, CompiledPlant) and plant.runs_compiled()
-    compiled &= config.host_coupled or not config.bench.calibration
+    compiled = compiled and not calibration_for(config)  # Only a plant's `read` corrects offsets and scales.
     if feedback == "continuous" and not (
         compiled and cast(CompiledPlant, plant).is_ideal() and not config.control.slew_per_s
     ):
@@ -59,8 +61,10 @@ def runs_compiled(config: Config, feedback: Feedback) -> bool:
     return compiled
 
 
-def simulate(configs: Sequence[Config], feedback: Feedback = "sampled", learnt: Learnt | None = None) -> list[Outcome]:
-    """Rings of one kind run abreast. `learnt` stands in for the calibration of those that the host couples."""
+def simulate(
+    configs: Sequence[Config], feedback: Feedback = "sampled", calibration: CalibrationFile | None = None
+) -> list[Outcome]:
+    """Rings of one kind run abreast. A `calibration` stands in for that of each config."""
     outcomes: dict[int, Outcome] = {}
     places: dict[CompiledRun, int] = {}
     with ExitStack() as plants:
@@ -68,7 +72,7 @@ def simulate(configs: Sequence[Config], feedback: Feedback = "sampled", learnt: 
             try:
                 if runs_compiled(config, feedback):
                     plant = plants.enter_context(backend_class(config.plant.backend)(config))
-                    places[CompiledRun(plant, CONTINUOUS_TOLERANCE * (feedback == "continuous"), learnt)] = place
+                    places[CompiledRun(plant, CONTINUOUS_TOLERANCE * (feedback == "continuous"), calibration)] = place
                 else:
                     outcomes[place] = _in_the_loop(config)
             except (PlantError, ConfigError) as error:
@@ -86,17 +90,19 @@ def simulate(configs: Sequence[Config], feedback: Feedback = "sampled", learnt: 
 
 def _in_the_loop(config: Config) -> tuple[Measures, int]:
     with tempfile.TemporaryDirectory(prefix="tweezer-", ignore_cleanup_errors=True) as folder:
-        experiment = Experiment(config, folder)
-        recording = experiment.run()
-        if experiment._signalled:
+        supervisor = Supervisor(Session(config, Path(folder)))
+        recording = supervisor.run()
+        if supervisor.signalled:
             raise KeyboardInterrupt
         return measure_run(recording), recording.ticks_run
 
 
-def scalars(tables: Sequence[Mapping[str, Any]], feedback: Feedback, learnt: Learnt | None = None) -> list[Row]:
+def scalars(
+    tables: Sequence[Mapping[str, Any]], feedback: Feedback, calibration: CalibrationFile | None = None
+) -> list[Row]:
     """A sweep's row for each config, and `omega` beside it. What goes wrong with a ring is a row too."""
     configs = [load_config(each) for each in tables]
-    return [_row(*each) for each in zip(configs, simulate(configs, feedback, learnt), strict=True)]
+    return [_row(*each) for each in zip(configs, simulate(configs, feedback, calibration), strict=True)]
 
 
 def _row(config: Config, outcome: Outcome) -> Row:

@@ -16,7 +16,7 @@ import loky
 
 from .._support.progress import bar
 from .._support.system import windows_library
-from ..compiler.lanes import WIDTH
+from ..compiler import WIDTH
 from ..config import Config
 from ..config.imports import Constants, constants_of, with_constants
 from ..config.references import Reference, given_in_python

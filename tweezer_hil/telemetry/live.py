@@ -25,7 +25,7 @@ _COPIED = ("time_s", "order", "ks", "ka", "target", "rescue", "mode")
 
 class LiveView:
     def __init__(self, run: Run) -> None:
-        self._run, self._ring = run, run._ring
+        self._run, self._ring = run, run.coupling.ring
         ring = self._ring
         self._stride = max(thinning(ring, run.info.rate_hz), run.config.record.every)
         self._step_s = self._stride / run.info.rate_hz
@@ -74,8 +74,8 @@ class LiveView:
             "omega": omega,
             "profile": self._profile,
         }
-        if run._learnt:
-            headroom = run._learnt.headroom(latest["trims"], run.config.coupling.strength)
+        if "trims" in latest:
+            headroom = run.coupling.headroom(latest["trims"])
             arrays |= {"trims": latest["trims"], "headroom": headroom}
             flat["least_headroom"] = round(float(headroom.min()), 3)
         view: dict[str, Any] = {name: values[self._drawn].round(5).tolist() for name, values in arrays.items()}

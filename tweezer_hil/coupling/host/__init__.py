@@ -1,1 +1,109 @@
-"""Coupling through the host."""
+"""The host couples nodes that are apart: it learns them, follows each one's phase from x, and gives each a drive."""
+
+import math
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from ..._support.arrays import Floats
+from ...config import Config
+from ...config.coupling import RETRIMMING_PERIODS
+from ...config.references import Reference
+from ...config.ring import Ring
+from ...errors import ConfigError, named_nodes
+from ...frontend.calibration import REMEDY, read_calibration
+from ...models.recorded import recorded_model
+from ...plant import PlantInfo
+from ..interface import Coupling, Lesson, Warn
+from .calibration import Learnt
+
+if TYPE_CHECKING:
+    from ...control.controller import Memory
+    from ...control.tick import CouplingSteps
+
+_CYCLE_POINTS = 256
+
+
+class HostCoupling(Coupling):
+    node_columns = MappingProxyType({"drive": "model", "trim": "1"})
+    written, tracks_phases, labels = "drives", True, ("x",)
+    calibration: Learnt | None
+
+    def __init__(self, config: Config, calibration: Learnt | None = None) -> None:
+        super().__init__(config, calibration)
+        self.ring = _ring_of_phases(config, calibration.ring_frequency_hz if calibration else config.ring.f0_hz)
+
+    def as_configured(self) -> Self:
+        if not (file := self.config.bench.calibration):
+            return self
+        learnt = read_calibration(self.config, Learnt)
+        if len(learnt.node) != self.ring.n:
+            raise ConfigError(f"bench.calibration: {file} has lost or gained a node. {REMEDY}")
+        return self.calibrated(learnt)
+
+    def as_recorded(self, calibration: Any) -> Self:
+        if calibration is None:
+            return self
+        if len((learnt := Learnt.model_validate(calibration)).node) != self.ring.n:
+            raise ValueError("its calibration is of another ring")
+        return self.calibrated(learnt)
+
+    @property
+    def is_ready(self) -> bool:
+        return self.calibration is not None
+
+    def lesson(self, info: PlantInfo) -> Lesson:
+        from .learning import learn
+        from .probing import HostLesson
+
+        return HostLesson(self, info, learn)
+
+    def doubts(self) -> list[str]:
+        if self.calibration and (irregular := self.calibration.irregular).any():
+            return [f"{named_nodes(irregular)} may be chaotic, and hard to couple. Run `tweezer check`."]
+        return []
+
+    def why_no_replay(self) -> str | None:
+        if self.calibration and self.config.record.every == 1:
+            return None
+        why = "it kept only some rows" if self.calibration else "it holds only the learning of the nodes"
+        return f"{why}. The host's coupling needs every tick of a run."
+
+    def headroom(self, trims: Floats) -> Floats:
+        if not self.calibration:
+            return np.full(trims.shape, math.nan)
+        return self.calibration.headroom(trims, self.config.coupling.strength)
+
+    def summary(self, time_s: Floats, trims: Floats) -> dict[str, Any]:
+        summary = super().summary(time_s, trims)
+        if not (learnt := self.calibration):
+            return summary | {"trims": [], "headroom": []}
+        history = self.trim_history(time_s, trims)
+        counted = ~np.isnan(history.trims[:, 0]) & (history.time_s * learnt.ring_frequency_hz > RETRIMMING_PERIODS)
+        return summary | {
+            "ring_frequency_hz": learnt.ring_frequency_hz,
+            "learning_periods": learnt.learning_periods,
+            "trims": history.trims[counted][-1].tolist() if counted.any() else [],
+            "headroom": np.min(history.headroom[counted], axis=0).tolist() if counted.any() else [],
+        }
+
+    def _steps(self, memory: "Memory", info: PlantInfo, warn: Warn) -> "CouplingSteps":
+        from .drives import HostSteps
+
+        assert self.calibration
+        drives, trims = memory.of_nodes
+        return HostSteps(self.config, self.calibration, info.rate_hz, drives, trims, warn)
+
+    def _usual_swing(self) -> Floats:
+        """Nothing is known of the amplitudes until they are learnt."""
+        return 2 * self.calibration.of_nodes("amplitude")[None] if self.calibration else np.zeros((1, self.ring.n))
+
+
+def _ring_of_phases(config: Config, frequency_hz: float) -> Ring:
+    """Whatever the nodes are, the law and the analysis see points on the unit circle."""
+    omega, angles = frequency_hz / config.ring.f0_hz, np.linspace(0, math.tau, _CYCLE_POINTS, endpoint=False)
+    cycle = {"period": math.tau / omega, "turning": 1, "centre": (0, 0), "points": [np.cos(angles), np.sin(angles)]}
+    model = recorded_model({"cycle": cycle, "gains": "sigma", "labels": ("cos θ", "sin θ")}, from_x_alone=True)
+    own = {"model": Reference("coupled by the host", model), "a": config.coupling.pace * omega}
+    return config.ring.model_copy(update=own | dict.fromkeys(("b", "epsilon", "params")))

@@ -1,6 +1,5 @@
 """What the host has learnt of its nodes, which is their calibration file. docs/host-coupling.md explains each key."""
 
-import math
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -8,20 +7,17 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from ..._support.arrays import Floats
-from ...config import Config, Settings
-from ...config.references import Reference
-from ...config.ring import Ring
-from ...errors import ConfigError
-from ...frontend.calibration import FORMAT_FOR_HOST, REMEDY, CalibrationFile, read_calibration
-from ...models.recorded import recorded_model
+from ...config import Settings
+from ...frontend.calibration import FORMAT_FOR_HOST, CalibrationFile
 
-BY_HOST = "coupled by the host"  # in place of a model's name
 WAVE_TERMS = 12  # cos and sin of the harmonics 2 to 7
 DRIVE_TERMS = 7  # a constant, then cos and sin of the harmonics 1 to 3
 CURVE_POINTS = 13
 MOST_IRREGULARITY = 0.08
 # In strengths: how far the coupling takes a node of a pinned chimera above its trim, and below.
 _COUPLING_ABOVE, _COUPLING_BELOW = 0.9, 0.6
+_LEAST_REACH = 1e-4  # so that a drive that does nothing still has a headroom
+LITTLE_HEADROOM, AMPLE_HEADROOM = 0.15, 0.3
 
 
 def _numbers(count: int) -> Any:
@@ -74,7 +70,7 @@ class Learnt(CalibrationFile):
 
 def trims_that_leave(shifts: Floats, strength: float, headroom: float) -> Floats:
     """The lowest and the highest of each node."""
-    reach = np.array([np.minimum(shifts[:, 0], -1e-4), np.maximum(shifts[:, -1], 1e-4)])
+    reach = np.array([np.minimum(shifts[:, 0], -_LEAST_REACH), np.maximum(shifts[:, -1], _LEAST_REACH)])
     return np.asarray((1 - headroom) * reach + strength * np.array([[_COUPLING_BELOW], [-_COUPLING_ABOVE]]))
 
 
@@ -82,25 +78,3 @@ def headroom_of(shifts: Floats, trims: Floats, strength: float) -> Floats:
     none, whole = (trims_that_leave(shifts, strength, headroom) for headroom in (0, 1))
     below, above = ((trims - none[side]) / (whole[side] - none[side]) for side in range(2))
     return np.asarray(np.maximum(np.minimum(below, above), -1))
-
-
-def learnt_for(config: Config) -> Learnt | None:
-    """The file that a host-coupled config names, if it names one."""
-    if not (config.host_coupled and config.bench.calibration):
-        return None
-    found = read_calibration(config, Learnt)
-    if len(found.node) != config.ring.n:
-        raise ConfigError(f"bench.calibration: {config.bench.calibration} has lost or gained a node. {REMEDY}")
-    return found
-
-
-def ring_of(config: Config, learnt: Learnt | None) -> Ring:
-    """The ring as the loop and the analysis know it. Under host coupling that is one of phases, on the unit circle."""
-    if not config.host_coupled:
-        return config.ring
-    omega = learnt.ring_frequency_hz / config.ring.f0_hz if learnt else 1.0
-    angles = np.linspace(0, math.tau, 256, endpoint=False)
-    cycle = {"period": math.tau / omega, "turning": 1, "centre": (0, 0), "points": [np.cos(angles), np.sin(angles)]}
-    model = recorded_model({"cycle": cycle, "gains": "sigma", "labels": ("cos θ", "sin θ")})
-    own = {"model": Reference(BY_HOST, model), "a": config.coupling.pace * omega}
-    return config.ring.model_copy(update=own | dict.fromkeys(("b", "epsilon", "params")))

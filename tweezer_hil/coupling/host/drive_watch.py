@@ -2,27 +2,62 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
-import numpy as np
-
-from ..._support.arrays import Floats
-from ...compiler.kernels import kernel
-from ...compiler.layouts import Bundle, unpacker
-from ...config.coupling import Coupling
+from ..._support.arrays import Floats, field, records_of
+from ..._support.records import new_record
+from ...compiler import Bundle, Cube, Matrix, Vector, kernel, unpacker, viewer
+from ...config.coupling import CouplingTable
 from ...errors import named_nodes
-from .calibration import Learnt, headroom_of, trims_that_leave
-from .tracking import Tracker, clock_in, node_in, tracker_in
+from .calibration import AMPLE_HEADROOM, LITTLE_HEADROOM, Learnt, headroom_of, trims_that_leave
+from .tracking import Tracker, node_in, tracking_in
 
-LITTLE_HEADROOM, _AMPLE_HEADROOM = 0.15, 0.3
 _FIRST_LOOK = 20 * math.tau  # radians, by when the trims have been found again
 _LEAST_BLOCK = 2 * math.tau
 _BLOCKS, _BLOCKS_A_LOOK = 20, 4
 _LEAST_VARIATION = 0.01  # strengths, of a command that can tell
 _DEAF, _HEARING = 0.5, 0.7  # the share of a command that a node follows
-_CRAMPED, _NOT_HEARING, _NEWLY_CRAMPED, _NEWLY_DEAF = range(4)  # 1 or 0 for each node
-_AGE, _TURNED, _COMMANDED = range(3)  # totals of each node, at the end of each of the last blocks
+_DOUBT = 4  # standard errors
 
-_watch_in = unpacker(0, 1, 3, 3, 2)
+
+class _Timer:
+    due_s: float
+    block_s: float
+    blocks: float  # so far
+    unbroken: float  # of those, in a row
+    pace: float
+
+
+class _Drive:
+    """The trims between which it has little headroom or more, and ample; then 1 or 0 for what is known of it."""
+
+    little_low: float
+    little_high: float
+    ample_low: float
+    ample_high: float
+    cramped: float
+    deaf: float
+    newly_cramped: float
+    newly_deaf: float
+
+
+class _Mark:
+    """A node's totals at the end of a block."""
+
+    age: float
+    turned: float
+    commanded: float
+
+
+class _Watching(NamedTuple):
+    timer: _Timer
+    tracker: int
+    trims: Vector
+    drives: Matrix  # a _Drive for each node
+    marks: Cube  # a _Mark for each of the last blocks and each node
+
+
+_drive, _mark, _watching = viewer(_Drive), viewer(_Mark), unpacker(_Watching)
 
 
 @kernel()
@@ -30,67 +65,76 @@ def _response(marks: Floats, k: int, newest: int) -> tuple[float, float, float]:
     """By regression of a node's frequency on its commands: the slope, its doubt, and their variation."""
     wanted = measured = wanted_2 = measured_2 = product = 0.0
     for back in range(_BLOCKS):
-        late, early = marks[newest - back], marks[newest - back - 1]
-        span = late[_AGE, k] - early[_AGE, k]
-        command, rate = (
-            (late[_COMMANDED, k] - early[_COMMANDED, k]) / span,
-            (late[_TURNED, k] - early[_TURNED, k]) / span,
-        )
+        late, early = _mark(marks[newest - back, k]), _mark(marks[newest - back - 1, k])
+        span = late.age - early.age
+        command, rate = (late.commanded - early.commanded) / span, (late.turned - early.turned) / span
         wanted, measured, product = wanted + command, measured + rate, product + command * rate
         wanted_2, measured_2 = wanted_2 + command * command, measured_2 + rate * rate
     variation = max(wanted_2 - wanted * wanted / _BLOCKS, 1e-300)
     followed = (product - wanted * measured / _BLOCKS) / variation
     unexplained = max(measured_2 - measured * measured / _BLOCKS - followed * followed * variation, 0.0)
-    return followed, 4 * math.sqrt(unexplained / _BLOCKS / variation), variation
+    return followed, _DOUBT * math.sqrt(unexplained / _BLOCKS / variation), variation
 
 
-@kernel("b1(i8, i8, i8, f8)")
-def _look(context: int, looks: int, unbroken: int, pace: float) -> bool:
-    """Whether there is news. It is compiled because it runs within a tick."""
-    tracker, trims, bounds, marks, flags = _watch_in(context)
-    memory, nodes, _, _ = tracker_in(tracker)
-    newest, news = looks % len(marks), 0.0
-    for k in range(len(nodes)):
-        node, flag, mark = node_in(nodes[k]), flags[:, k], marks[newest, :, k]
-        mark[_AGE], mark[_TURNED], mark[_COMMANDED] = clock_in(memory).age, node.phase + node.turned, node.all_commanded
-        flag[_NEWLY_CRAMPED] = flag[_NEWLY_DEAF] = 0.0
-        if looks % _BLOCKS_A_LOOK == 1:
-            if bounds[1, 0, k] <= trims[k] <= bounds[1, 1, k]:
-                flag[_CRAMPED] = 0.0
-            elif not (bounds[0, 0, k] <= trims[k] <= bounds[0, 1, k] or flag[_CRAMPED] or flag[_NOT_HEARING]):
-                flag[_CRAMPED] = flag[_NEWLY_CRAMPED] = 1.0
-        elif looks % _BLOCKS_A_LOOK == 0 and unbroken > _BLOCKS:
-            followed, doubt, variation = _response(marks, k, newest)
-            if variation > _BLOCKS * (_LEAST_VARIATION * pace) ** 2:
-                if followed - doubt > _HEARING:
-                    flag[_NOT_HEARING] = 0.0
-                elif abs(followed) + doubt < _DEAF and not flag[_NOT_HEARING]:
-                    flag[_NOT_HEARING] = flag[_NEWLY_DEAF] = 1.0
-        news += flag[_NEWLY_CRAMPED] + flag[_NEWLY_DEAF]
+@kernel()
+def _judge_headroom(drive: _Drive, trim: float) -> None:
+    if drive.ample_low <= trim <= drive.ample_high:
+        drive.cramped = 0.0
+    elif not (drive.little_low <= trim <= drive.little_high or drive.cramped or drive.deaf):
+        drive.cramped = drive.newly_cramped = 1.0
+
+
+@kernel()
+def _judge_hearing(drive: _Drive, followed: float, doubt: float) -> None:
+    if followed - doubt > _HEARING:
+        drive.deaf = 0.0
+    elif abs(followed) + doubt < _DEAF and not drive.deaf:
+        drive.deaf = drive.newly_deaf = 1.0
+
+
+@kernel("b1(i8, f8)")
+def watch(address: int, time_s: float) -> bool:
+    """Call it in each tick. True if there is news for `DriveWatch.tell`."""
+    watching = _watching(address)
+    timer, tracking = watching.timer, tracking_in(watching.tracker)
+    if time_s < timer.due_s:
+        return False
+    after_a_gap = tracking.clock.unsure != 0 or time_s > timer.due_s + timer.block_s  # Turns may be miscounted then.
+    timer.unbroken = 1 if after_a_gap else timer.unbroken + 1
+    timer.due_s, timer.blocks = time_s + timer.block_s, timer.blocks + 1
+    newest, turn, news = int(timer.blocks) % len(watching.marks), int(timer.blocks) % _BLOCKS_A_LOOK, 0.0
+    for k in range(len(watching.trims)):
+        node, drive, mark = node_in(tracking.nodes[k]), _drive(watching.drives[k]), _mark(watching.marks[newest, k])
+        mark.age, mark.turned, mark.commanded = tracking.clock.age, node.phase + node.turned, node.all_commanded
+        drive.newly_cramped = drive.newly_deaf = 0.0
+        if turn == 1:
+            _judge_headroom(drive, watching.trims[k])
+        elif turn == 0 and timer.unbroken > _BLOCKS:
+            followed, doubt, variation = _response(watching.marks, k, newest)
+            if variation > _BLOCKS * (_LEAST_VARIATION * timer.pace) ** 2:
+                _judge_hearing(drive, followed, doubt)
+        news += drive.newly_cramped + drive.newly_deaf
     return news > 0
 
 
 class DriveWatch:
-    """Call `look` once the run's time has reached `due_s`. `trims` is the controller's own array."""
+    """`trims` is the controller's own array."""
 
     def __init__(
-        self, coupling: Coupling, learnt: Learnt, tracker: Tracker, trims: Floats, warn: Callable[[str], None]
+        self, coupling: CouplingTable, learnt: Learnt, tracker: Tracker, trims: Floats, warn: Callable[[str], None]
     ) -> None:
-        self._strength, self._pace, self._shifts = coupling.strength, coupling.pace, learnt.of_nodes("shifts")
-        self._clock, self._trims, self._warn, self._flags = tracker.clock, trims, warn, np.zeros((4, len(trims)))
-        self._block_s = max(1 / coupling.pace, _LEAST_BLOCK) / tracker.clock.radians_per_s
-        self.due_s, self._looks, self._unbroken = _FIRST_LOOK / tracker.clock.radians_per_s, 0, 0
-        bounds = [trims_that_leave(self._shifts, self._strength, room) for room in (LITTLE_HEADROOM, _AMPLE_HEADROOM)]
-        marks = np.zeros((_BLOCKS + 1, 3, len(trims)))
-        self._context = Bundle(tracker.context.address, trims, np.array(bounds), marks, self._flags)
+        self._strength, self._shifts = coupling.strength, learnt.of_nodes("shifts")
+        self._trims, self._warn, self._drives = trims, warn, records_of(_Drive, len(trims))
+        for name, headroom in (("little", LITTLE_HEADROOM), ("ample", AMPLE_HEADROOM)):
+            low, high = trims_that_leave(self._shifts, self._strength, headroom)
+            field(_Drive, self._drives, f"{name}_low")[:], field(_Drive, self._drives, f"{name}_high")[:] = low, high
+        timer = new_record(_Timer, due_s=_FIRST_LOOK / tracker.clock.radians_per_s, pace=coupling.pace)
+        timer.block_s = max(1 / coupling.pace, _LEAST_BLOCK) / tracker.clock.radians_per_s
+        marks = records_of(_Mark, _BLOCKS + 1, len(trims))
+        self.context = Bundle(_Watching(timer, tracker.context.address, trims, self._drives, marks))
 
-    def look(self, time_s: float) -> None:
-        broken = self._clock.unsure or time_s > self.due_s + self._block_s  # Across a gap, turns may be miscounted.
-        self._unbroken = 1 if broken else self._unbroken + 1
-        self.due_s, self._looks = time_s + self._block_s, self._looks + 1
-        if not _look(self._context.address, self._looks, self._unbroken, self._pace):
-            return
-        cramped, deaf = self._flags[[_NEWLY_CRAMPED, _NEWLY_DEAF]] > 0
+    def tell(self) -> None:
+        cramped, deaf = (field(_Drive, self._drives, name) > 0 for name in ("newly_cramped", "newly_deaf"))
         if cramped.any():
             left = max(headroom_of(self._shifts, self._trims, self._strength)[cramped].min(), 0)
             self._warn(

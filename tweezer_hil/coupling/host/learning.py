@@ -9,32 +9,32 @@ from ..._support.arrays import Floats
 from ...config.coupling import USUAL_STRENGTH
 from ...errors import NotLearnt, named_nodes
 from ...frontend.calibration import rig_of
-from ...learning import response, wiring
+from . import response, wiring
 from .calibration import DRIVE_TERMS, Learnt, LearntNode, headroom_of
-from .listening import Heard, listen
-from .probing import Holder, Ticks
+from .listening import FreeRunning, listen
+from .probing import Prober, Ticks
 
 _SPARE_SHIFT, _MOST_SHIFT = 0.02, 0.45
 _RESTING_PERIODS, _TRIMMED_PERIODS = 20, 40
 _ENOUGH_HEADROOM = 0.4
 
 
-def learn(holder: Holder, heard: Heard | None = None) -> Ticks[Learnt]:
-    coupling, idle = holder.config.coupling, np.zeros((holder.n, DRIVE_TERMS))
-    heard = heard or (yield from listen(holder))
-    tracker = holder.tracker
-    probes = yield from response.probe_levels(holder, heard)
-    delay_s = yield from wiring.trace(holder, probes.levels, probes.unmoved)
+def learn(prober: Prober, free: FreeRunning | None = None) -> Ticks[Learnt]:
+    coupling, idle = prober.config.coupling, np.zeros((prober.n, DRIVE_TERMS))
+    free = free or (yield from listen(prober))
+    tracker = prober.tracker
+    probes = yield from response.probe_levels(prober, free)
+    delay_s = yield from wiring.trace(prober, probes.levels, probes.unmoved)
     tracker.clock.delay = delay_s * tracker.clock.radians_per_s
     tracker["dither"][:] = np.minimum(probes.levels, coupling.swing / 10) * probes.coarse
-    answer = yield from response.phase_response(holder, heard, probes.levels)
+    answer = yield from response.phase_response(prober, free, probes.levels)
 
     sides, room = [], 2 * max(coupling.strength, USUAL_STRENGTH) + _SPARE_SHIFT
     for sign in (-1, 1):
-        natural = tracker["natural"][:] = (yield from holder.hold(idle, _RESTING_PERIODS)).frequency
+        natural = tracker["natural"][:] = (yield from prober.hold(idle, _RESTING_PERIODS)).frequency
         goal = np.minimum(np.maximum(sign * (np.median(natural) - natural), 0) + room, _MOST_SHIFT)
-        sides.append(np.array((yield from response.curve(holder, answer, natural, sign * goal))))
-    levels, shifts = np.concatenate([sides[0][..., ::-1], np.zeros((2, holder.n, 1)), sides[1]], axis=2)
+        sides.append(np.array((yield from response.curve(prober, answer, natural, sign * goal))))
+    levels, shifts = np.concatenate([sides[0][..., ::-1], np.zeros((2, prober.n, 1)), sides[1]], axis=2)
     common = _common_frequency(natural, shifts, coupling.strength)
 
     trims = common - natural
@@ -47,19 +47,19 @@ def learn(holder: Holder, heard: Heard | None = None) -> Ticks[Learnt]:
             "Bring its own frequency nearer to that of the others, or widen coupling.limits.",
         )
     trimming = np.array([np.interp(*each) for each in zip(trims, shifts, levels, strict=True)])
-    trims -= (yield from holder.hold(answer.shapes * trimming[:, None], _TRIMMED_PERIODS, trims)).frequency - common
+    trims -= (yield from prober.hold(answer.shapes * trimming[:, None], _TRIMMED_PERIODS, trims)).frequency - common
 
     unit_hz = tracker.clock.radians_per_s / math.tau
-    of_nodes = vars(heard) | {"frequency_hz": natural * unit_hz, "trim": trims.clip(-0.9, 0.9) / common}
+    of_nodes = vars(free) | {"frequency_hz": natural * unit_hz, "trim": trims.clip(-0.9, 0.9) / common}
     of_nodes |= {"response": answer.terms / common, "drive_shape": answer.shapes}
     of_nodes |= {"dither": tracker["dither"], "levels": levels, "shifts": shifts / common}
-    nodes = [{key: of_nodes[key][k].tolist() for key in LearntNode.model_fields} for k in range(holder.n)]
+    nodes = [{key: of_nodes[key][k].tolist() for key in LearntNode.model_fields} for k in range(prober.n)]
     return Learnt(
         created=datetime.now().astimezone().isoformat(timespec="seconds"),
         ring_frequency_hz=common * unit_hz,
         delay_s=delay_s,
-        learning_periods=round(holder.time_s * common * unit_hz),
-        rig=rig_of(holder.config),
+        learning_periods=round(prober.time_s * common * unit_hz),
+        rig=rig_of(prober.config),
         node=[LearntNode(**node) for node in nodes],
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..._support.arrays import Floats
 from ...errors import NotLearnt, named_nodes
 from .calibration import DRIVE_TERMS, MOST_IRREGULARITY
-from .probing import ROWS_A_PERIOD, Holder, Mask, Seen, Ticks
+from .probing import ROWS_A_PERIOD, Hold, Mask, Prober, Ticks
 from .tracking import Tracker
 
 LEAST_TICKS_A_PERIOD, ADVISED_TICKS_A_PERIOD = 4.5, 8
@@ -21,7 +21,7 @@ _HARMONICS = 16
 
 
 @dataclass(frozen=True)
-class Heard:
+class FreeRunning:
     """A frequency is a share of the tracker's. Noise and irregularity are shares of the amplitude."""
 
     frequency: Floats
@@ -36,51 +36,53 @@ class Heard:
         return self.irregularity > MOST_IRREGULARITY
 
 
-def listen(holder: Holder) -> Ticks[Heard]:
-    """It also gives the holder its tracker."""
-    time_s, x = yield from _record(holder)
-    frequency_hz, line = _strongest_lines(holder, time_s, x)
+def listen(prober: Prober) -> Ticks[FreeRunning]:
+    """It also gives the prober its tracker."""
+    time_s, x = yield from _record(prober)
+    frequency_hz, line = _strongest_lines(prober, time_s, x)
     usual_hz = float(np.median(frequency_hz))
-    if (ticks := holder.rate_hz / usual_hz) < LEAST_TICKS_A_PERIOD:
+    if (ticks := prober.rate_hz / usual_hz) < LEAST_TICKS_A_PERIOD:
         raise _too_few_ticks(ticks, usual_hz)
-    tracker = Tracker(holder.n, usual_hz, holder.rate_hz, holder.config.ring.units_per_s)
+    tracker = Tracker(prober.n, usual_hz, prober.rate_hz, prober.config.ring.units_per_s)
     tracker["natural"][:], tracker["offset"][:] = frequency_hz / usual_hz, x.mean(axis=0)
     tracker["amplitude"][:], tracker["phase"][:] = np.abs(line), np.angle(line)
-    holder.track_with(tracker)
+    prober.track_with(tracker)
 
-    seen = yield from holder.hold(np.zeros((holder.n, DRIVE_TERMS)), _FOLLOWING_PERIODS)
-    holder.amplitude, waveform = seen.mean("amplitude"), tracker.waves.copy()
-    if (dying := holder.amplitude < _DYING * np.abs(line)).any():
+    held = yield from prober.hold(np.zeros((prober.n, DRIVE_TERMS)), _FOLLOWING_PERIODS)
+    prober.amplitude, waveform = held.mean("amplitude"), tracker.waves.copy()
+    if (dying := prober.amplitude < _DYING * np.abs(line)).any():
         raise _not_oscillating(dying)
-    tracker["natural"][:], tracker["slip"][:] = seen.frequency, 0
-    unexplained = np.zeros((2, holder.n))
-    for k in range(holder.n):
-        unexplained[:, k] = _unexplained(seen, k)
-        yield from holder.rest()
-    return Heard(seen.frequency, seen.mean("offset"), holder.amplitude, waveform, *(unexplained / holder.amplitude))
+    tracker["natural"][:], tracker["slip"][:] = held.frequency, 0
+    unexplained = np.zeros((2, prober.n))
+    for k in range(prober.n):
+        unexplained[:, k] = _unexplained(held, k)
+        yield from prober.rest()
+    return FreeRunning(
+        held.frequency, held.mean("offset"), prober.amplitude, waveform, *(unexplained / prober.amplitude)
+    )
 
 
-def _record(holder: Holder) -> Ticks[tuple[Floats, Floats]]:
-    f0_hz, start_s = holder.config.ring.f0_hz, holder.time_s
-    if (ticks := holder.rate_hz / f0_hz) < 0.75 * LEAST_TICKS_A_PERIOD:
+def _record(prober: Prober) -> Ticks[tuple[Floats, Floats]]:
+    f0_hz, start_s = prober.config.ring.f0_hz, prober.time_s
+    if (ticks := prober.rate_hz / f0_hz) < 0.75 * LEAST_TICKS_A_PERIOD:
         raise _too_few_ticks(ticks, f0_hz)
-    holder.drives[:] = holder.config.coupling.centre
-    times, rows = [start_s], [holder.x.copy()]
-    while len(times) < _SEARCH_PERIODS * 3 or holder.time_s < start_s + _SEARCH_PERIODS / f0_hz:
+    prober.drives[:] = prober.config.coupling.centre
+    times, rows = [start_s], [prober.x.copy()]
+    while len(times) < _SEARCH_PERIODS * 3 or prober.time_s < start_s + _SEARCH_PERIODS / f0_hz:
         yield
-        if holder.time_s >= times[-1] + 1 / (ROWS_A_PERIOD * f0_hz):
-            times.append(holder.time_s)
-            rows.append(holder.x.copy())
+        if prober.time_s >= times[-1] + 1 / (ROWS_A_PERIOD * f0_hz):
+            times.append(prober.time_s)
+            rows.append(prober.x.copy())
     return np.array(times), np.array(rows)
 
 
-def _strongest_lines(holder: Holder, time_s: Floats, x: Floats) -> tuple[Floats, Floats]:
+def _strongest_lines(prober: Prober, time_s: Floats, x: Floats) -> tuple[Floats, Floats]:
     """Each fundamental's frequency, and its complex amplitude at the last sample."""
-    f0_hz, along = holder.config.ring.f0_hz, (time_s - time_s[0]) / (time_s[-1] - time_s[0])
-    grid_hz = f0_hz * np.arange(_LOWEST, min(_HIGHEST, 0.5 * holder.rate_hz / f0_hz), 1 / (8 * _SEARCH_PERIODS))
+    f0_hz, along = prober.config.ring.f0_hz, (time_s - time_s[0]) / (time_s[-1] - time_s[0])
+    grid_hz = f0_hz * np.arange(_LOWEST, min(_HIGHEST, 0.5 * prober.rate_hz / f0_hz), 1 / (8 * _SEARCH_PERIODS))
     window, swing = np.sin(math.pi * along) ** 2, x - x.mean(axis=0)
     lines = np.exp(-1j * math.tau * np.outer(grid_hz, time_s - time_s[-1])) * (2 * window / window.sum()) @ swing
-    power, nodes = np.abs(lines) ** 2 / 2, np.arange(holder.n)
+    power, nodes = np.abs(lines) ** 2 / 2, np.arange(prober.n)
     peaks = power.argmax(axis=0)
     if (flat := (power[peaks, nodes] <= _LEAST_LINE * swing.var(axis=0)) | (np.ptp(x, axis=0) == 0)).any():
         raise _not_oscillating(flat)
@@ -91,12 +93,12 @@ def _strongest_lines(holder: Holder, time_s: Floats, x: Floats) -> tuple[Floats,
     return grid_hz[peaks], lines[peaks, nodes]
 
 
-def _unexplained(seen: Seen, k: int) -> tuple[float, float]:
+def _unexplained(held: Hold, k: int) -> tuple[float, float]:
     """Of what no one waveform explains: the part that is new at each sample, and the part that lasts over periods."""
-    angles = np.outer(seen.phase[:-1, k] + np.diff(seen.time) * seen.frequency[k], np.arange(1, _HARMONICS + 1))
+    angles = np.outer(held.phase[:-1, k] + np.diff(held.time) * held.frequency[k], np.arange(1, _HARMONICS + 1))
     basis = np.column_stack([np.ones(len(angles)), np.cos(angles), np.sin(angles)])
-    rest = seen.x[1:, k] - basis @ np.linalg.lstsq(basis, seen.x[1:, k], rcond=1e-3)[0]
-    period = math.tau / np.median(np.diff(seen.time))
+    rest = held.x[1:, k] - basis @ np.linalg.lstsq(basis, held.x[1:, k], rcond=1e-3)[0]
+    period = math.tau / np.median(np.diff(held.time))
     lasting = max(abs(rest[lag:] @ rest[:-lag]) / len(rest) for lag in range(int(period / 2), int(2.5 * period)))
     return math.sqrt(max(rest.var() - lasting, 0)), math.sqrt(lasting)
 

@@ -4,20 +4,24 @@ A measurement is a generator. It sets the drives, and yields to let a tick pass.
 """
 
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
-from ..._support.arrays import Floats
+from ..._support.arrays import Floats, field
 from ...config import Config
-from ...control.controller import Command, Controller
+from ...control.controller import Memory
 from ...errors import NotLearnt
+from ...frontend.calibration import CalibrationFile
 from ...plant import PlantInfo
+from ..interface import LESSON_SETTINGS, Coupling
 from .calibration import Learnt
-from .tracking import Tracker, field, shaped
+from .tracking import TrackedNode, Tracker, shaped
 
 Result = TypeVar("Result")
 Ticks = Generator[None, None, Result]
@@ -26,11 +30,12 @@ Mask = NDArray[np.bool_]
 ROWS_A_PERIOD = 25  # that are kept, at most
 _USUAL_PERIODS, _ATTEMPTS = 800, 4
 _SETTLING = 0.25  # of a hold
+_ENOUGH = 0.6  # of a hold's weight, which missed slots must leave
 _MOST_SWELL = 1.7  # the factor by which a drive may change an amplitude before it is cut
 
 
 @dataclass(frozen=True)
-class Seen:
+class Hold:
     """The rows of a hold after it has settled. Time is in radians of the ring's frequency."""
 
     time: Floats
@@ -41,7 +46,7 @@ class Seen:
 
     @property
     def phase(self) -> Floats:
-        return field(self.nodes, "phase") + field(self.nodes, "turned")
+        return field(TrackedNode, self.nodes, "phase") + field(TrackedNode, self.nodes, "turned")
 
     @property
     def frequency(self) -> Floats:
@@ -49,10 +54,10 @@ class Seen:
 
     def mean(self, name: str) -> Floats:
         """Of a field of Node, over the later half."""
-        return np.asarray(field(self.nodes[len(self.nodes) // 2 :], name).mean(axis=0))
+        return np.asarray(field(TrackedNode, self.nodes[len(self.nodes) // 2 :], name).mean(axis=0))
 
 
-class Holder:
+class Prober:
     """Before each step of a measurement, `take_in` is given the sample. After it, `drives` are to be written."""
 
     tracker: Tracker  # once the nodes have been listened to
@@ -86,16 +91,16 @@ class Holder:
         self.drives[:], self.tracker["commanded"][:] = self.config.coupling.centre, 0
         yield
 
-    def hold(self, shapes: Floats, periods: float, expected: Floats | float = 0.0) -> Ticks[Seen]:
+    def hold(self, shapes: Floats, periods: float, expected: Floats | float = 0.0) -> Ticks[Hold]:
         """Drive each node with its row of `shapes`, along its own phase. `expected` is the likely shift."""
         for _ in range(_ATTEMPTS):
-            if seen := (yield from self._attempt(shapes.copy(), periods, expected)):
-                return seen
+            if held := (yield from self._attempt(shapes.copy(), periods, expected)):
+                return held
         raise NotLearnt(
             "rate", "too many slots were missed to learn the nodes", "Close other programs, or lower loop.rate_hz."
         )
 
-    def _attempt(self, shapes: Floats, periods: float, expected: Floats | float) -> Ticks[Seen | None]:
+    def _attempt(self, shapes: Floats, periods: float, expected: Floats | float) -> Ticks[Hold | None]:
         tracker, coupling, clock = self.tracker, self.config.coupling, self.tracker.clock
         start, span, cut = clock.age, periods * math.tau, np.zeros(self.n, dtype=bool)
         tracker["slip"][:], tracker["commanded"][:] = 0, expected
@@ -115,50 +120,43 @@ class Holder:
         time, nodes, x, sure = map(np.array, zip(*rows, strict=True))
         along = ((time[1:] - start) / span - _SETTLING) / (1 - _SETTLING)
         weights = np.sin(math.pi * along.clip(0, 1)) ** 2 * (sure[1:] & sure[:-1] & (np.diff(time) < math.pi))
-        enough = weights @ np.diff(time) > 0.6 * (1 - _SETTLING) * span / 2
-        return Seen(time, nodes, x, weights, cut) if enough else None
+        enough = weights @ np.diff(time) > _ENOUGH * (1 - _SETTLING) * span / 2
+        return Hold(time, nodes, x, weights, cut) if enough else None
 
 
-Lesson = Callable[[Holder], Ticks[Learnt]]
-SETTINGS = {"progress": 0.0}  # recorded as a law's setting would be
+Method = Callable[[Prober], Ticks[Learnt]]
 
 
-class Finished(BaseException):
-    """No fault: it ends the loop once all is learnt."""
+class HostLesson:
+    """Takes a `method` through the loop tick by tick, for up to `longest_s`."""
 
-    def __init__(self, learnt: Learnt) -> None:
-        self.learnt = learnt
+    def __init__(self, coupling: Coupling, info: PlantInfo, method: Method, longest_s: float | None = None) -> None:
+        config, self.ring = coupling.config, coupling.ring
+        loop = config.loop.model_copy(update={"duration_s": longest_s or "until_stopped"})
+        control = config.control.model_copy(update={"law": "tweezer", "params": None})
+        record = config.record.model_copy(update={"every": 1})
+        self.config = replace(config, loop=loop, control=control, schedule=(), mqtt=None, record=record)
+        self.memory = Memory(self.config, info, len(LESSON_SETTINGS), len(coupling.node_columns))
+        self.outputs, self._interlocks = self.memory.of_nodes[0], coupling.interlocks(info)
+        self._prober = Prober(config, info.rate_hz, self.outputs)
+        self._steps = method(self._prober)
+        self.calibration: CalibrationFile | None = None
 
+    def underway(self) -> AbstractContextManager[object]:
+        """The last bits of a matrix product depend on the number of threads, and chaos makes another run of that."""
+        one_thread: AbstractContextManager[object] = threadpool_limits(1, "blas")
+        return one_thread
 
-def _config_for_learning(config: Config, duration_s: float | None) -> Config:
-    loop = config.loop.model_copy(update={"duration_s": duration_s or "until_stopped"})
-    control = config.control.model_copy(update={"law": "tweezer", "params": None})
-    record = config.record.model_copy(update={"every": 1})
-    return replace(config, loop=loop, control=control, schedule=(), mqtt=None, record=record)
-
-
-class Prober(Controller):
-    """Commands that come while it runs are kept in `deferred`."""
-
-    def __init__(self, config: Config, info: PlantInfo, lesson: Lesson, duration_s: float | None) -> None:
-        self.deferred: list[Command] = []
-        self._result: Learnt | None = None
-        super().__init__(_config_for_learning(config, duration_s), info, (), SETTINGS)
-        super().change(self.deferred.pop())  # its own first settings
-        self._holder = Holder(config, info.rate_hz, self._drives_and_trims[0])
-        self._lesson = lesson(self._holder)
-
-    def change(self, command: Command) -> None:
-        self.deferred.append(command)
-
-    def step(self, state: Floats, time_s: float) -> Sequence[Any]:
-        holder = self._holder
-        holder.take_in(state, time_s)
-        if self._result:
-            raise Finished(self._result)
+    def tick(self, state: Floats, time_s: float) -> bool:
+        self._interlocks.check(state)
+        if self.calibration:
+            return True
+        self._prober.take_in(state, time_s)
+        drives, (low, high) = self.outputs, self.config.coupling.limits
         try:
-            next(self._lesson)
+            next(self._steps)
         except StopIteration as end:
-            self._result, holder.drives[:] = end.value, self.config.coupling.park
-        self._settings[0] = 1.0 if self._result else holder.progress
-        return (np.clip(holder.drives, *self.config.coupling.limits, out=holder.drives),)
+            self.calibration, drives[:] = end.value, self.config.coupling.park
+        self.memory.settings[0] = 1.0 if self.calibration else self._prober.progress
+        np.minimum(np.maximum(drives, low, out=drives), high, out=drives)
+        return False

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._support.arrays import Floats
 from .calibration import CURVE_POINTS, DRIVE_TERMS
-from .listening import Heard
-from .probing import Holder, Mask, Seen, Ticks
+from .listening import FreeRunning
+from .probing import Hold, Mask, Prober, Ticks
 
 _FIRST_LEVEL, _GROWTH, _STAGES = 1e-4, 3.0, 12  # The first is a share of what the drive can swing.
 _PROBE_SHIFT, _PROBE_SWELL = 0.015, 0.1  # what a probe may do to the frequency, and to the amplitude
@@ -35,16 +35,16 @@ class Response:
     slope: Floats  # the shift for a unit of that shape
 
 
-def probe_levels(holder: Holder, heard: Heard) -> Ticks[Probes]:
+def probe_levels(prober: Prober, free: FreeRunning) -> Ticks[Probes]:
     """From a whisper, up to where each node answers clearly.
 
     An answer counts once it grows in proportion, since a coarse converter makes one whole step of any whisper.
     """
-    swing = holder.config.coupling.swing
-    levels, foreseen = np.full(holder.n, _FIRST_LEVEL * swing), np.zeros(holder.n)
-    settled, unmoved, coarse = np.zeros((3, holder.n), dtype=bool)
+    swing = prober.config.coupling.swing
+    levels, foreseen = np.full(prober.n, _FIRST_LEVEL * swing), np.zeros(prober.n)
+    settled, unmoved, coarse = np.zeros((3, prober.n), dtype=bool)
     for stage in range(_STAGES):
-        effect = yield from _effect(holder, heard, levels * ~settled * (-1) ** stage)
+        effect = yield from _effect(prober, free, levels * ~settled * (-1) ** stage)
         in_proportion = (effect > 0.6 * foreseen) & (effect < 1.6 * foreseen)
         ending = (in_proportion & (effect > 0.6)) | (effect > _MOST_EFFECT) | (levels == swing)
         coarse |= ~settled & ~in_proportion & (np.maximum(effect, foreseen / _GROWTH) > _PLAIN_EFFECT)
@@ -57,33 +57,33 @@ def probe_levels(holder: Holder, heard: Heard) -> Ticks[Probes]:
     return Probes(levels, unmoved, coarse)
 
 
-def _effect(holder: Holder, heard: Heard, levels: Floats) -> Ticks[Floats]:
+def _effect(prober: Prober, free: FreeRunning, levels: Floats) -> Ticks[Floats]:
     """Of a few shapes at these levels: 1 is what a probe is meant to have."""
-    effect = np.full(holder.n, 1e-9)
+    effect = np.full(prober.n, 1e-9)
     for trial in _TRIALS:
-        seen = yield from holder.hold(np.outer(levels, trial), _TRIAL_PERIODS)
-        shift, swell, _ = np.abs(_changes(seen, heard))
-        swell = np.maximum(swell - 2 * heard.irregularity, 0)  # What a node does by itself is no answer.
-        effect = np.maximum.reduce([effect, shift / _PROBE_SHIFT, swell / _PROBE_SWELL, _CUT_EFFECT * seen.cut])
+        held = yield from prober.hold(np.outer(levels, trial), _TRIAL_PERIODS)
+        shift, swell, _ = np.abs(_changes(held, free))
+        swell = np.maximum(swell - 2 * free.irregularity, 0)  # What a node does by itself is no answer.
+        effect = np.maximum.reduce([effect, shift / _PROBE_SHIFT, swell / _PROBE_SWELL, _CUT_EFFECT * held.cut])
     return effect
 
 
-def _changes(seen: Seen, heard: Heard) -> Floats:
+def _changes(held: Hold, free: FreeRunning) -> Floats:
     """Of the frequency, of the amplitude's logarithm, and of the offset in amplitudes."""
-    swell, moved = np.log(seen.mean("amplitude") / heard.amplitude), seen.mean("offset") - heard.offset
-    return np.array([seen.frequency - heard.frequency, swell, moved / heard.amplitude])
+    swell, moved = np.log(held.mean("amplitude") / free.amplitude), held.mean("offset") - free.offset
+    return np.array([held.frequency - free.frequency, swell, moved / free.amplitude])
 
 
-def phase_response(holder: Holder, heard: Heard, levels: Floats) -> Ticks[Response]:
+def phase_response(prober: Prober, free: FreeRunning, levels: Floats) -> Ticks[Response]:
     """Each term is tried with both signs, so that drift cancels."""
-    used = np.flatnonzero(max(0.3 * holder.ticks_a_period, 1.5) > _HARMONIC)
-    effects = np.zeros((3, holder.n, DRIVE_TERMS))
+    used = np.flatnonzero(max(0.3 * prober.ticks_a_period, 1.5) > _HARMONIC)
+    effects = np.zeros((3, prober.n, DRIVE_TERMS))
     for term in used:
         shapes = np.outer(levels, np.eye(DRIVE_TERMS)[term])
-        up = _changes((yield from holder.hold(shapes, _PROBE_PERIODS)), heard)
-        down = _changes((yield from holder.hold(-shapes, _PROBE_PERIODS, -up[0])), heard)
+        up = _changes((yield from prober.hold(shapes, _PROBE_PERIODS)), free)
+        down = _changes((yield from prober.hold(-shapes, _PROBE_PERIODS, -up[0])), free)
         effects[:, :, term] = (up - down) / (2 * levels)
-    shapes = np.array([_best_shape(*effects[:, k]) for k in range(holder.n)])
+    shapes = np.array([_best_shape(*effects[:, k]) for k in range(prober.n)])
     return Response(effects[0], shapes, (effects[0] * shapes).sum(axis=1))
 
 
@@ -97,24 +97,24 @@ def _best_shape(shift: Floats, swell: Floats, moved: Floats) -> Floats:
     return np.asarray(shape / (np.abs(wave).max() or 1))
 
 
-def curve(holder: Holder, response: Response, natural: Floats, goal: Floats) -> Ticks[tuple[Floats, Floats]]:
+def curve(prober: Prober, response: Response, natural: Floats, goal: Floats) -> Ticks[tuple[Floats, Floats]]:
     """Step by step to each node's `goal`, a shift of either sign, or as far as the node will go.
 
     Returns the levels and the shifts, (n, _STEPS + 1) each, in the order away from 0.
     """
-    swing, sign = holder.config.coupling.swing, np.sign(goal)
+    swing, sign = prober.config.coupling.swing, np.sign(goal)
     first_slope = slope = np.maximum(response.slope, 1e-12)
-    level, shift, going = np.zeros(holder.n), np.zeros(holder.n), np.ones(holder.n, dtype=bool)
+    level, shift, going = np.zeros(prober.n), np.zeros(prober.n), np.ones(prober.n, dtype=bool)
     points = []
     for step in range(1, _STEPS + 1):
         wanted = np.maximum(np.abs(goal) * step / _STEPS - shift, np.abs(goal) / (2 * _STEPS))
         tried = np.minimum(level + np.minimum(wanted / np.maximum(slope, first_slope / 3), swing / 3), swing)
         going &= tried > level
         expected = sign * going * (shift + slope * (tried - level))
-        seen = yield from holder.hold(response.shapes * (sign * going * tried)[:, None], _STEP_PERIODS, expected)
-        reached = sign * (seen.frequency - natural)
+        held = yield from prober.hold(response.shapes * (sign * going * tried)[:, None], _STEP_PERIODS, expected)
+        reached = sign * (held.frequency - natural)
         new_slope = (reached - shift) / np.maximum(tried - level, 1e-300)
-        going &= ~seen.cut & (new_slope > _LEAST_SLOPE * first_slope) & (new_slope < 6 * slope)
+        going &= ~held.cut & (new_slope > _LEAST_SLOPE * first_slope) & (new_slope < 6 * slope)
         level, shift, slope = np.where(going, [tried, reached, new_slope], [level, shift, slope])
         points.append((level, shift))
     last = np.where(going, np.minimum(_BEYOND * level, swing), level)

@@ -4,23 +4,25 @@ Time is in radians of the ring's frequency, and a frequency is a share of that. 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._support.arrays import Floats
-from ..._support.records import field_names
-from ...compiler.kernels import kernel
-from ...compiler.layouts import Bundle, unpacker, viewer
+from ..._support.arrays import Floats, field, records_of
+from ..._support.records import new_record
+from ...compiler import Bundle, Matrix, kernel, unpacker, viewer
 from .calibration import DRIVE_TERMS, WAVE_TERMS
 
 # The share of its error that each estimate loses in a radian.
 _PHASE_GAIN, _OFFSET_GAIN, _AMPLITUDE_GAIN, _WAVE_GAIN, _SLIP_GAIN = 0.3, 0.05, 0.1, 0.02, 0.03
 _LONGEST_STEP = 0.8  # A sample after a longer time weighs no more, which keeps those gains stable.
 _LARGEST_MISFIT, _LARGEST_SLIP = 2.0, 0.3
+_GOLDEN = 0.6180339887
+_BELOW_NYQUIST = 0.45  # of the tick rate: the highest harmonic that is followed
 LOCKING = 5 * math.tau  # for the phases to be found, at the start and after a long gap
 
 
-class Clock:
+class TrackerClock:
     radians_per_s: float
     units_per_s: float  # of model time
     harmonics: float  # the highest that the tick rate can show
@@ -32,7 +34,7 @@ class Clock:
     slipping: float  # 1 to follow frequencies that were not commanded
 
 
-class Node:
+class TrackedNode:
     phase: float
     turned: float  # the whole turns that were taken off `phase`
     cos: float
@@ -48,12 +50,18 @@ class Node:
     misfit: float  # of the last sample, in amplitudes
     offset: float
     amplitude: float
-    dither: float  # how far its drive is shaken, to smooth a coarse converter's steps
-    shake: float  # the share of that in this tick
+    dither: float  # how far its drive is moved up and down, to smooth a coarse converter's steps
+    dither_share: float  # of that, in this tick
 
 
-clock_in, node_in, tracker_in = viewer(Clock), viewer(Node), unpacker(1, 2, 2, 2)
-_FIELDS = field_names(Node)
+class Tracking(NamedTuple):
+    clock: TrackerClock
+    nodes: Matrix  # a TrackedNode each
+    waves: Matrix
+    phasors: Matrix
+
+
+node_in, tracking_in = viewer(TrackedNode), unpacker(Tracking)
 
 
 @kernel()
@@ -68,7 +76,7 @@ def _wave(cos: float, sin: float, terms: Floats, harmonics: int) -> tuple[float,
 
 
 @kernel()
-def _adapt(node: Node, terms: Floats, harmonics: int, error: float) -> None:
+def _adapt(node: TrackedNode, terms: Floats, harmonics: int, error: float) -> None:
     node.offset += _OFFSET_GAIN * error * node.amplitude
     node.amplitude = max(node.amplitude * (1 + 2 * _AMPLITUDE_GAIN * error * node.cos), 1e-100)
     cos_m, sin_m = node.cos, node.sin
@@ -79,7 +87,7 @@ def _adapt(node: Node, terms: Floats, harmonics: int, error: float) -> None:
 
 
 @kernel()
-def _turn_by_correction(node: Node) -> None:
+def _turn_by_correction(node: TrackedNode) -> None:
     """For so small an angle, this rotation is as good as a sine and a cosine, and much quicker."""
     half = node.correction / 2
     scale = 1 / (1 + half * half)
@@ -88,7 +96,7 @@ def _turn_by_correction(node: Node) -> None:
 
 
 @kernel()
-def _advance(time_s: float, clock: Clock) -> None:
+def _advance(time_s: float, clock: TrackerClock) -> None:
     clock.step = 0.0 if math.isnan(clock.last_time_s) else (time_s - clock.last_time_s) * clock.radians_per_s
     clock.last_time_s = time_s
     clock.age += clock.step
@@ -100,8 +108,8 @@ def _advance(time_s: float, clock: Clock) -> None:
 @kernel("void(f8[:, ::1], f8, i8)")
 def follow(state: Floats, time_s: float, context: int) -> None:
     """Take in the first row of `state`. Its second becomes dx/dt in model time, and the phasors cos and sin."""
-    memory, nodes, waves, phasors = tracker_in(context)
-    clock = clock_in(memory)
+    tracking = tracking_in(context)
+    clock, nodes, waves, phasors = tracking.clock, tracking.nodes, tracking.waves, tracking.phasors
     _advance(time_s, clock)
     weight, harmonics = min(clock.step, _LONGEST_STEP), int(clock.harmonics)
     arriving, driven = weight / (weight + clock.delay + 1e-12), min(clock.step, math.pi / 2)
@@ -128,7 +136,7 @@ def follow(state: Floats, time_s: float, context: int) -> None:
 
 
 @kernel()
-def shape_at(node: Node, terms: Floats) -> float:
+def shape_at(node: TrackedNode, terms: Floats) -> float:
     """A drive's shape at the node's phase."""
     value, cos_m, sin_m = terms[0], 1.0, 0.0
     for at in range(1, DRIVE_TERMS, 2):
@@ -138,38 +146,31 @@ def shape_at(node: Node, terms: Floats) -> float:
 
 
 @kernel()
-def shaken(node: Node) -> float:
+def next_dither(node: TrackedNode) -> float:
     """Up, then down by as much, so that nothing adds up. The golden ratio spreads the sizes evenly."""
-    node.shake = -node.shake if node.shake > 0 else (0.6180339887 - node.shake) % 1
-    return node.dither * node.shake
+    node.dither_share = -node.dither_share if node.dither_share > 0 else (_GOLDEN - node.dither_share) % 1
+    return node.dither * node.dither_share
 
 
 @kernel("void(f8[:, ::1], f8[:, ::1], f8, f8[::1])")
 def shaped(nodes: Floats, shapes: Floats, centre: float, drives: Floats) -> None:
     for k in range(len(nodes)):
         node = node_in(nodes[k])
-        drives[k] = centre + shape_at(node, shapes[k]) + shaken(node)
-
-
-def field(nodes: Floats, name: str) -> Floats:
-    """One field of `Node`, from an array whose last axis holds them all."""
-    return nodes[..., _FIELDS.index(name)]
+        drives[k] = centre + shape_at(node, shapes[k]) + next_dither(node)
 
 
 class Tracker:
     """`tracker["amplitude"]` is that field of every node, to read or to set."""
 
     def __init__(self, n: int, frequency_hz: float, rate_hz: float, units_per_s: float) -> None:
-        self.memory, self.nodes = np.zeros(len(field_names(Clock))), np.zeros((n, len(_FIELDS)))
-        self.waves, self.phasors = np.zeros((n, WAVE_TERMS)), np.zeros((2, n))
-        self.context = Bundle(self.memory, self.nodes, self.waves, self.phasors)
-        self.clock = clock = clock_in(self.memory)
-        clock.units_per_s = units_per_s
-        clock.radians_per_s, clock.last_time_s, clock.unsure = math.tau * frequency_hz, math.nan, LOCKING
-        clock.harmonics = min(max(math.floor(0.45 * rate_hz / frequency_hz), 1), 1 + WAVE_TERMS // 2)
+        self.clock = clock = new_record(TrackerClock, units_per_s=units_per_s, last_time_s=math.nan, unsure=LOCKING)
+        self.nodes, self.waves, self.phasors = records_of(TrackedNode, n), np.zeros((n, WAVE_TERMS)), np.zeros((2, n))
+        self.context = Bundle(Tracking(clock, self.nodes, self.waves, self.phasors))
+        clock.radians_per_s = math.tau * frequency_hz
+        clock.harmonics = min(max(math.floor(_BELOW_NYQUIST * rate_hz / frequency_hz), 1), 1 + WAVE_TERMS // 2)
 
     def __getitem__(self, name: str) -> Floats:
-        return field(self.nodes, name)
+        return field(TrackedNode, self.nodes, name)
 
     def follow(self, state: Floats, time_s: float) -> None:
         follow(state, time_s, self.context.address)

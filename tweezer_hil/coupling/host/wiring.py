@@ -7,7 +7,7 @@ import numpy as np
 from ..._support.arrays import Floats
 from ...errors import NotLearnt, listed, named_nodes
 from .calibration import Learnt
-from .probing import Holder, Mask, Seen, Ticks
+from .probing import Hold, Mask, Prober, Ticks
 
 _CHIPS, _CHIPS_A_PERIOD, _LAGS = 480, 12, 20
 _STRONGER = 3  # than the probes, since random signs have no lasting effect
@@ -15,38 +15,38 @@ _WHITENING = 8  # earlier values, from which each is predicted
 _BEYOND_CHANCE = 70  # a sum of nine squared standard scores
 
 
-def trace(holder: Holder, levels: Floats, unmoved: Mask) -> Ticks[float]:
+def trace(prober: Prober, levels: Floats, unmoved: Mask) -> Ticks[float]:
     """The loop's delay in seconds, to a twelfth of a period. `unmoved` nodes have shown no response so far."""
-    chip_s = max(1, round(holder.ticks_a_period / _CHIPS_A_PERIOD)) / holder.rate_hz
+    chip_s = max(1, round(prober.ticks_a_period / _CHIPS_A_PERIOD)) / prober.rate_hz
     signs, misfit, along = yield from _jolt(
-        holder, np.minimum(_STRONGER * levels, holder.config.coupling.swing), chip_s
+        prober, np.minimum(_STRONGER * levels, prober.config.coupling.swing), chip_s
     )
-    for k in range(holder.n):
+    for k in range(prober.n):
         misfit[:, k] = _whitened(misfit[:, k])
-        yield from holder.rest()
+        yield from prober.rest()
     # A drive may push x itself, or move the node along its cycle or across it.
     answers = np.stack([misfit, misfit * along[0], misfit * along[1]]).transpose(0, 2, 1)
     answers /= np.sqrt((answers**2).sum(axis=2, keepdims=True)) + 1e-300
-    scores = np.zeros((_LAGS, holder.n, holder.n))  # by lag, node and drive
+    scores = np.zeros((_LAGS, prober.n, prober.n))  # by lag, node and drive
     for lag in range(_LAGS):
         scores[lag] = ((answers[:, :, lag:] @ signs[: len(signs) - lag]) ** 2).sum(axis=0)
-        yield from holder.rest()
+        yield from prober.rest()
     _refuse_faults((scores[:-2] + scores[1:-1] + scores[2:]).max(axis=0), unmoved)
 
-    own = scores.diagonal(axis1=1, axis2=2).sum(axis=1) - 3 * holder.n
-    return chip_s * int(np.argmax(own > max(4 * math.sqrt(6 * holder.n), 0.03 * own.max())))
+    own = scores.diagonal(axis1=1, axis2=2).sum(axis=1) - 3 * prober.n
+    return chip_s * int(np.argmax(own > max(4 * math.sqrt(6 * prober.n), 0.03 * own.max())))
 
 
-def _jolt(holder: Holder, levels: Floats, chip_s: float) -> Ticks[tuple[Floats, Floats, Floats]]:
+def _jolt(prober: Prober, levels: Floats, chip_s: float) -> Ticks[tuple[Floats, Floats, Floats]]:
     """For each chip: the signs that were held, the misfit that followed, and the cos and sin of the phases."""
-    tracker, start_s = holder.tracker, holder.time_s
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_CHIPS, holder.n))
-    misfit, along = np.zeros((_CHIPS, holder.n)), np.zeros((2, _CHIPS, holder.n))
+    tracker, start_s = prober.tracker, prober.time_s
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_CHIPS, prober.n))
+    misfit, along = np.zeros((_CHIPS, prober.n)), np.zeros((2, _CHIPS, prober.n))
     tracker["commanded"][:], chip = 0, 0
     while chip < _CHIPS:
-        holder.drives[:] = holder.config.coupling.centre + levels * signs[chip]
+        prober.drives[:] = prober.config.coupling.centre + levels * signs[chip]
         yield
-        last, chip = chip, int((holder.time_s - start_s + 0.5 / holder.rate_hz) / chip_s)
+        last, chip = chip, int((prober.time_s - start_s + 0.5 / prober.rate_hz) / chip_s)
         signs[last:chip] = signs[last]  # Over missed slots, a drive stays as it was.
         if (ended := max(last, chip - 1)) < _CHIPS:
             misfit[ended] += tracker["misfit"]
@@ -81,27 +81,27 @@ def periods_for(n: int) -> int:
     return _PERIODS * (n - 1).bit_length()
 
 
-def stray_pulls(holder: Holder, learnt: Learnt) -> Ticks[Floats]:
+def stray_pulls(prober: Prober, learnt: Learnt) -> Ticks[Floats]:
     """How strongly other nodes shift each node's frequency, beyond doubt. Every pair is parted in some round."""
-    pulls, shapes = np.zeros(holder.n), learnt.of_nodes("drive_shape")
-    for bit in range((holder.n - 1).bit_length()):
-        fast = (np.arange(holder.n) >> bit) % 2 == 1
+    pulls, shapes = np.zeros(prober.n), learnt.of_nodes("drive_shape")
+    for bit in range((prober.n - 1).bit_length()):
+        fast = (np.arange(prober.n) >> bit) % 2 == 1
         shifts = learnt.of_nodes("trim") + _BEAT * (fast - 0.5)
         levels = [np.interp(shift, node.shifts, node.levels) for shift, node in zip(shifts, learnt.node, strict=True)]
-        seen = yield from holder.hold(shapes * np.array(levels)[:, None], _PERIODS, shifts)
-        for k in range(holder.n):
-            beat = abs(seen.frequency[k] - float(np.median(seen.frequency[fast != fast[k]])))
+        held = yield from prober.hold(shapes * np.array(levels)[:, None], _PERIODS, shifts)
+        for k in range(prober.n):
+            beat = abs(held.frequency[k] - float(np.median(held.frequency[fast != fast[k]])))
             if beat > _BEAT / 2:
-                at_beat, *beside = _wobble(seen, k, beat * np.array([1, 1.6, 2.5]))
+                at_beat, *beside = _wobble(held, k, beat * np.array([1, 1.6, 2.5]))
                 pulls[k] = max(pulls[k], at_beat - 2 * max(beside))
-            yield from holder.rest()
+            yield from prober.rest()
     return pulls
 
 
-def _wobble(seen: Seen, k: int, frequencies: Floats) -> Floats:
+def _wobble(held: Hold, k: int, frequencies: Floats) -> Floats:
     """The amplitude of a node's frequency at each of these."""
-    time = seen.time - seen.time.mean()
+    time = held.time - held.time.mean()
     waves = np.exp(1j * np.outer(time, frequencies))
     basis = np.column_stack([waves.real, waves.imag, np.vander(time / time[-1], 3)])
-    fitted = np.linalg.lstsq(basis, seen.phase[:, k], rcond=None)[0]
+    fitted = np.linalg.lstsq(basis, held.phase[:, k], rcond=None)[0]
     return frequencies * [math.hypot(fitted[at], fitted[at + len(frequencies)]) for at in range(len(frequencies))]

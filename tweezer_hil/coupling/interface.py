@@ -1,0 +1,125 @@
+"""What the loop, the recording, replay, sweeps and reports ask of a coupling.
+
+Compiled code is imported late here and in the couplings, so that a run opens, and is parked after a crash, at once.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
+
+from .._support.arrays import Floats
+from ..config import Config
+from ..config.ring import Ring
+from ..control.law_settings import UserLaws
+from ..frontend.calibration import CalibrationFile
+from ..plant import PlantInfo
+
+if TYPE_CHECKING:
+    from ..control.controller import Controller, Memory
+    from ..control.interlocks import Interlocks
+    from ..control.tick import CouplingSteps
+
+Warn = Callable[[str], None]
+LESSON_SETTINGS = {"progress": 0.0}  # recorded as a law's setting would be
+_MOST_POINTS = 1000
+
+
+class Lesson(Protocol):
+    """Measures the nodes before a run, through the same loop. `config` is the run's, as it holds meanwhile."""
+
+    config: Config
+    ring: Ring
+    memory: "Memory"
+    outputs: Floats
+    calibration: CalibrationFile | None
+
+    def underway(self) -> AbstractContextManager[object]:
+        """Its ticks belong inside this."""
+
+    def tick(self, state: Floats, time_s: float) -> bool:
+        """Set the `outputs` for a sample. True in place of that, once the `calibration` is there."""
+
+
+class TrimHistory(NamedTuple):
+    """At up to 1,000 times. It is NaN while a law gives the drives itself, since nothing is trimmed then."""
+
+    time_s: Floats
+    trims: Floats
+    headroom: Floats
+
+
+class Coupling(ABC):
+    node_columns: ClassVar[Mapping[str, str]] = {}  # the unit of each thing that a row holds for every node
+    written: ClassVar[str] = "outputs"  # the key of `Run.chunks` for what the plant was given
+    tracks_phases: ClassVar[bool] = False  # whether a phase rests on all samples so far, and so needs every tick
+    labels: tuple[str, ...]  # of the measured variables
+    ring: Ring  # as the law and the analysis know it
+
+    def __init__(self, config: Config, calibration: CalibrationFile | None = None) -> None:
+        self.config, self.calibration = config, calibration
+
+    def calibrated(self, calibration: CalibrationFile | None) -> Self:
+        return type(self)(self.config, calibration)
+
+    @abstractmethod
+    def as_configured(self) -> Self:
+        """With the calibration that the config names, if it names one."""
+
+    def as_recorded(self, calibration: Any) -> Self:
+        """With the one in a run.json, or None, as far as it is needed to read the run. Raises ValueError."""
+        return self
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether a run can begin without a `lesson`."""
+        return True
+
+    def lesson(self, info: PlantInfo) -> Lesson:
+        raise NotImplementedError
+
+    def doubts(self) -> list[str]:
+        """What the user should know of a calibration that a lesson has just given."""
+        return []
+
+    def why_no_replay(self) -> str | None:
+        return None
+
+    def controller(
+        self, info: PlantInfo, laws: UserLaws | None = None, warn: Warn = lambda _: None, *, guarded: bool = True
+    ) -> "Controller":
+        """`guarded` says whether the interlocks watch its samples."""
+        from ..control.controller import Controller, Memory
+
+        config, laws = self.config, laws or UserLaws(self.config)
+        memory = Memory(config, info, len(laws.recorded), len(self.node_columns))
+        interlocks = self.interlocks(info) if guarded else None
+        return Controller(config, self.ring, info, memory, self._steps(memory, info, warn), laws, interlocks)
+
+    def interlocks(self, info: PlantInfo) -> "Interlocks":
+        from ..control.interlocks import Interlocks
+
+        return Interlocks(self.config.safety, self.ring, info, self.labels, self._usual_swing())
+
+    def headroom(self, trims: Floats) -> Floats:
+        """The share of each drive's reach that is left at these trims. Without drives, there are none of either."""
+        return trims.copy()
+
+    def trim_history(self, time_s: Floats, trims: Floats) -> TrimHistory:
+        kept = slice(None, None, max(1, math.ceil(len(time_s) / _MOST_POINTS)))
+        history = TrimHistory(time_s[kept].copy(), trims[kept].copy(), self.headroom(trims[kept]))
+        by_law = ~history.trims.any(axis=1)
+        history.trims[by_law] = history.headroom[by_law] = math.nan
+        return history
+
+    def summary(self, time_s: Floats, trims: Floats) -> dict[str, Any]:
+        """Its part of a run's."""
+        return {"coupled_by": self.config.coupling.by}
+
+    @abstractmethod
+    def _steps(self, memory: "Memory", info: PlantInfo, warn: Warn) -> "CouplingSteps": ...
+
+    @abstractmethod
+    def _usual_swing(self) -> Floats:
+        """Of a healthy node, with a row for each of the `labels`."""
