@@ -13,8 +13,8 @@ from openpyxl import Workbook
 from scipy.io import savemat, wavfile
 
 import tweezer_hil as th
-from tweezer_hil.readers.labelled import as_columns
-from tweezer_hil.readers.spice_raw import read_raw
+from tweezer_hil.readers.binary import read_raw
+from tweezer_hil.readers.layout import as_columns
 
 TIME = np.arange(400) / 1000
 A, B = np.sin(2 * np.pi * 20 * TIME), np.cos(2 * np.pi * 35 * TIME)

@@ -12,7 +12,7 @@ from scipy.io import savemat
 
 import tweezer_hil as th
 from tweezer_hil.readers import delimited, waves
-from tweezer_hil.readers.quantities import number
+from tweezer_hil.readers.table import number
 
 TIME = np.arange(400) / 1000
 A, B = np.round(1.5 * np.sin(2 * np.pi * 50 * TIME + 1), 4), np.round(0.25 + np.sin(2 * np.pi * 70 * TIME + 2), 4)

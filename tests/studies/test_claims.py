@@ -12,8 +12,8 @@ from helpers import tweezer
 import tweezer_hil as th
 from tweezer_hil.studies import claims
 from tweezer_hil.studies.paper import EPSILONS, KA, KS, SEEDS, SIZES, RingRuns
-from tweezer_hil.studies.paper_figures import ring_figure
 from tweezer_hil.studies.point import simulate
+from tweezer_hil.studies.reproduction import ring_figure
 
 
 def holds(found, words):

@@ -1,16 +1,176 @@
-"""What is measured of each channel in an instrument's files."""
+"""What is measured of each channel in an instrument's files, and of the ring that the channels make."""
 
 import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from .._support.arrays import Floats
 from ..config import Config
+from ..config.check import check_table
+from ..config.ring import Ring
+from ..errors import TweezerError
 from ..readers.waves import Waves
-from . import spectrum
-from .found_ring import FoundRing, find_ring
+from .digest import Digest
+from .domain import mean_position
+from .measures import Measures, measure
+from .spectrum import Phasors, amplitude, counted, frequency, phases_of, wander
 
-_PERIODS_TO_COUNT, _LEAST_NODES = 30, 4
+_LEAST_NODES, _MOST_FOR_WANDER = 4, 8000
+_PULL_PER_COUPLING, _COUPLINGS = 1.5, (0.02, 0.5)
+_CHUNK_VALUES = 1 << 18
+
+
+@dataclass(frozen=True)
+class FoundRing:
+    ring: Ring
+    measures: Measures
+    settle_s: float
+    xs: list[int]  # places among the channels
+    ys: list[int]
+    from_config: bool
+    bad: list[int]  # channels that show no oscillation like the others'
+    wanders: list[float | None]  # of each node
+
+
+def find_ring(
+    waves: Waves, lines: list[float | None], config: Config | None, pairs: bool | None, settle_s: float | None,
+    notes: list[str],
+) -> FoundRing | None:  # fmt: skip
+    """None if the channels are no ring; `notes` gets the reason, or else what was assumed.
+
+    `lines` are the channels' frequencies, in periods a sample.
+    """
+    phased = phases_of(waves, lines) if len(waves.names) >= _LEAST_NODES else None
+    if phased is None:
+        cause = f"it takes {_LEAST_NODES} or more channels of about one frequency"
+        if config or pairs:
+            raise TweezerError(f"the channels are no ring: {cause}. Choose them with --columns.")
+        notes += [f"not judged as a ring: {cause} (choose them with --columns)"] * (len(waves.names) >= _LEAST_NODES)
+        return None
+    phasors, stride, kept, centre_hz = phased.phasors, phased.stride, phased.kept, phased.centre / waves.interval_s
+    if config and not 0.75 < (ratio := centre_hz / (config.ring.f0_hz * config.ring.cycle.omega)) < 1.5:
+        raise TweezerError(
+            f"the ring runs at {centre_hz:.4g} Hz, which is {ratio:.3g} times the config's frequency. Check how the "
+            f"time was read, or --set ring.f0_hz={ratio * config.ring.f0_hz:.3g}."
+        )
+    notes += phased.notes
+    xs, ys = _roles(waves.names, phasors, False if waves.phases and not pairs else pairs, notes)
+    if len(xs) < _LEAST_NODES or (config and config.ring.n != len(xs)):
+        wanted = f"the config's ring has {config.ring.n}" if config else f"a ring has {_LEAST_NODES} or more"
+        if config or pairs:
+            raise TweezerError(f"the channels make {len(xs)} nodes, and {wanted}. Check --columns and --pairs.")
+        notes.append(f"not judged as a ring: {wanted} nodes")
+        return None
+
+    time_s, step_s = (waves.time_s[::stride] - waves.time_s[0])[kept], stride * waves.interval_s
+    ring = config.ring if config else _estimated([phasors[at] for at in xs], step_s, centre_hz, notes)
+    if settle_s is None:
+        settle_s = config.settle_s if config and config.settle_s < time_s[-1] / 2 else float(time_s[-1]) / 10
+        notes.append(f"the first {settle_s:.3g} s are left out for settling (else: --settle)")
+    if ys and (config or not phased.notes):
+        measured = [[waves.values[at][::stride][kept] for at in axis] for axis in (xs, ys)]
+        state_at = _measured(ring, measured, float(np.vdot(phasors[xs[0]], phasors[ys[0]]).imag))
+    else:
+        state_at = _reconstructed(ring, [phasors[at] for at in xs], bool(config))
+
+    digest = Digest.of_run(ring, step_s, None, float(time_s[-1]), settle_s)
+    digest.steered, size = False, max(1, _CHUNK_VALUES // ring.n)
+    for start in range(0, len(time_s), size):
+        part = slice(start, start + size)
+        blank = dict.fromkeys(("mode", "target"), np.full(len(time_s[part]), math.nan))
+        digest.add(blank | {"time_s": time_s[part], "state": state_at(part)})
+    digest.target[:] = mean_position(digest)
+    measures = measure(digest, settle_s, 1 / step_s)
+    if bad := [waves.names[at] for at in phased.bad]:
+        which = f"{bad[0]} and {len(bad) - 1} more lack" if len(bad) > 1 else f"{bad[0]} lacks"
+        reason = f"{which} the ring's frequency. Check the probe, or choose the nodes with --columns."
+        unknown = dict.fromkeys(("position", "lifetime_s", "pattern", "heads", "drift"))
+        measures = replace(measures, verdict="undecided", reason=reason, **unknown)  # type: ignore[arg-type]
+    wanders = [wander(np.unwrap(np.angle(phasors[at][-_MOST_FOR_WANDER:]))) for at in xs]
+    return FoundRing(ring, measures, digest.settle_s, xs, ys, bool(config), phased.bad, wanders)
+
+
+def _roles(
+    names: list[str], phasors: list[Phasors], pairs: bool | None, notes: list[str]
+) -> tuple[list[int], list[int]]:
+    """The places of the x channels, and of the y channels if there are any."""
+    count, half = len(names), len(names) // 2
+    orders = {
+        "x1, y1, x2, y2...": (list(range(0, count - 1, 2)), list(range(1, count, 2))),
+        "every x, then every y": (list(range(half)), list(range(half, 2 * half))),
+    }
+
+    def in_quadrature(xs: list[int], ys: list[int]) -> float:
+        turns = [
+            np.vdot(phasors[x], phasors[y]) / (np.linalg.norm(phasors[x]) * np.linalg.norm(phasors[y]) + 1e-30)
+            for x, y in zip(xs, ys, strict=True)
+        ]
+        return float(abs(np.median(np.imag(turns))))
+
+    order = max(orders, key=lambda each: in_quadrature(*orders[each]))
+    named = all(re.fullmatch(r"(?i)x\d+", name) for name in names)
+    if pairs and count % 2:
+        raise TweezerError(f"--pairs needs an even number of channels, not {count}. Choose them with --columns.")
+    if pairs or (pairs is None and not named and count % 2 == 0 and in_quadrature(*orders[order]) > 0.9):
+        notes.append(f"a ring of {half} in the columns' order, as {order}" + " (else: --no-pairs)" * (not pairs))
+        return orders[order]
+    notes.append(
+        f"a ring of {count} in the columns' order, from x alone" + " (else: --pairs)" * (pairs is None and not named)
+    )
+    return list(range(count)), []
+
+
+def _estimated(phasors: list[Phasors], step_s: float, centre_hz: float, notes: list[str]) -> Ring:
+    """A ring of round cycles, as strongly coupled as its nodes are seen to be pulled ahead of each other."""
+    lag = max(1, min(round(1 / centre_hz / step_s), len(phasors[0]) // 4))
+    turn = math.tau * centre_hz * step_s * lag
+    beside = (
+        np.array([np.angle(node[lag::lag] * node[:-lag:lag].conj() * np.exp(-1j * turn)) for node in phasors]) / turn
+    )
+    pull = float(np.percentile(np.abs(beside - np.median(beside, axis=0)), 99))
+    coupling = float(f"{np.clip(pull / _PULL_PER_COUPLING, *_COUPLINGS):.2g}")
+    f0_hz = centre_hz * (1 + float(beside[:, beside.shape[1] // 10 :].mean(axis=1).min()))
+    notes.append(
+        f"f0 is put at the slowest node's {f0_hz:.6g} Hz, and the coupling at {coupling:g}; --config sets both"
+    )
+    tables = {"model": "amplitude_phase", "n": len(phasors), "r": 1, "epsilon": 0.25, "a": coupling, "f0_hz": 1.0}
+    return check_table("ring", Ring, tables).model_copy(update={"f0_hz": f0_hz})  # A config's f0_hz has bounds.
+
+
+def _measured(ring: Ring, axes: list[list[Floats]], y_lead: float) -> Callable[[slice], Floats]:
+    """Each channel scaled to the limit cycle, and y turned over if it leads x where the model's lags."""
+    cycle = ring.cycle
+    means, sizes = (np.array([[each(values) for values in axis] for axis in axes]) for each in (np.mean, np.std))
+    scales = cycle.points.std(axis=1, keepdims=True) / np.where(sizes > 0, sizes, 1)
+    scales[1] *= -1 if y_lead * cycle.turning > 0 else 1
+
+    def state_at(part: slice) -> Floats:
+        state = np.array([[values[part] for values in axis] for axis in axes]).transpose(2, 0, 1)
+        return np.asarray((state - means) * scales + cycle.points.mean(axis=1, keepdims=True))
+
+    return state_at
+
+
+def _reconstructed(ring: Ring, phasors: list[Phasors], on_the_cycle: bool) -> Callable[[slice], Floats]:
+    cycle, sizes = ring.cycle, np.array([np.abs(node).mean() or 1 for node in phasors])
+    offset = np.angle(np.fft.rfft(cycle.points[0])[1])
+
+    def state_at(part: slice) -> Floats:
+        nodes = np.column_stack([node[part] for node in phasors])
+        if on_the_cycle:
+            return np.moveaxis(cycle.at(np.angle(nodes) - offset), 0, 1)
+        # Without a model the cycle is a circle, and the measured amplitude is all that the picture has to show.
+        nodes = nodes * (cycle.amplitudes[0] / sizes)
+        return np.stack([nodes.real, cycle.turning * nodes.imag], axis=1)
+
+    return state_at
+
+
+_PERIODS_TO_COUNT = 30
 
 
 def measure_channels(
@@ -21,7 +181,7 @@ def measure_channels(
     if waves.phases:
         lines: list[float | None] = [abs(each[-1] - each[0]) / math.tau / (len(each) - 1) for each in waves.phases]
     else:
-        lines = [spectrum.frequency(values) for values in waves.values]
+        lines = [frequency(values) for values in waves.values]
     found = None if at_rest(waves) else find_ring(waves, lines, config, pairs, settle_s, notes)
     of_nodes = {}
     if found and (waves.time_s[-1] - waves.time_s[0] - found.settle_s) * found.ring.f0_hz > _PERIODS_TO_COUNT:
@@ -33,14 +193,14 @@ def measure_channels(
     channels: list[dict[str, Any]] = []
     for at, (values, line) in enumerate(zip(waves.values, lines, strict=True)):
         if waves.phases:
-            frequency_hz, wander = line and line / waves.interval_s, spectrum.wander(waves.phases[at])
+            frequency_hz, wanders = line and line / waves.interval_s, wander(waves.phases[at])
         elif found and at in of_nodes and at not in found.bad:
-            frequency_hz, wander = of_nodes[at]
+            frequency_hz, wanders = of_nodes[at]
         else:
-            periods, wander = spectrum.counted(values, line)
+            periods, wanders = counted(values, line)
             frequency_hz = periods and periods / waves.interval_s
-        channel = {"name": waves.names[at], "unit": waves.units[at], "frequency_hz": frequency_hz, "wander": wander}
-        channel |= {"amplitude": spectrum.amplitude(values), "mean": float(values.mean()), "first": float(values[0])}
+        channel = {"name": waves.names[at], "unit": waves.units[at], "frequency_hz": frequency_hz, "wander": wanders}
+        channel |= {"amplitude": amplitude(values), "mean": float(values.mean()), "first": float(values[0])}
         channels.append(channel | {"patched": waves.patched[at]})
     return channels, notes, found
 

@@ -1,7 +1,8 @@
-"""One pass over a recording that leaves a bounded number of time bins, whatever its length."""
+"""One pass over a recording that leaves a bounded number of time bins and of snapshots, whatever its length."""
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,42 @@ from ..config.outputs import GAINS
 from ..config.ring import Ring
 from ..control.registers import Mode
 from ..recording.totals import Adder
-from .snapshots import SnapshotKeeper
+
+_LEAST_SNAPSHOTS, _MOST_SNAPSHOTS, _MOST_SNAPSHOT_CELLS = 160, 1200, 400_000
+
+
+@dataclass(frozen=True)
+class Snapshots:
+    time_s: Floats
+    advance: Floats  # (rows, n): each phase, followed through every turn from any origin
+    angle: Floats  # (rows, n): the phase itself
+    x: Floats
+
+    def during(self, rows: slice) -> "Snapshots":
+        return Snapshots(self.time_s[rows], self.advance[rows], self.angle[rows], self.x[rows])
+
+
+class SnapshotKeeper:
+    def __init__(self, adder: Adder, n: int, settle_s: float, end_s: float) -> None:
+        self._adder, self._seen_to_s = adder, -math.inf
+        self._due_s = np.linspace(
+            settle_s, end_s, max(min(_MOST_SNAPSHOTS, _MOST_SNAPSHOT_CELLS // n), _LEAST_SNAPSHOTS)
+        )
+        self._kept = [(np.zeros(0), *np.zeros((3, 0, n)))]
+
+    def add(self, time_s: Floats, states: Floats, totals: Floats) -> None:
+        due_s = self._due_s[(self._due_s > self._seen_to_s) & (self._due_s <= time_s[-1])]
+        rows, self._seen_to_s = np.unique(np.searchsorted(time_s, due_s)), time_s[-1]
+        if len(rows):
+            advance = self._adder.by_name(totals[rows])["phase"].copy()
+            angle = advance if self._adder.demodulate else self._adder.phases(states[rows])
+            # Under host coupling each channel has a scale of its own, so only the phases compare.
+            x = np.cos(angle) if self._adder.demodulate else states[rows, 0]
+            self._kept.append((time_s[rows], advance, angle, x))
+
+    def snapshots(self) -> Snapshots:
+        return Snapshots(*(np.concatenate(parts) for parts in zip(*self._kept, strict=True)))
+
 
 WINDOW = 50.0  # model time over which the paper averages a phase velocity
 _MOST_BINS, _MOST_CELLS = 4000, 1_000_000

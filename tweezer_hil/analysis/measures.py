@@ -1,7 +1,7 @@
 """What is measured of a ring, from a run or from its digest."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,11 @@ from .._support.progress import when_slow
 from ..errors import TweezerError
 from ..recording.run import Run, RunSource, as_run
 from ..recording.totals import Adder, Sense, contradicts
-from .conclusion import conclude
 from .digest import Digest, usable_rows
 from .domain import mean_position, positions
-from .literature import field_measures
-from .pattern import Pattern, Seen
+from .pattern import Pattern, Seen, name_pattern
 from .timing import Timing
-from .verdict import LEAST_ORDER, NEAR_SYNCHRONY, Finding, Verdict
+from .verdict import LEAST_ORDER, NEAR_SYNCHRONY, Finding, Record, Verdict, judge
 
 _LONGEST_TICK = 3  # coupling times
 _SENSE_ROWS = 256
@@ -193,3 +191,73 @@ def without_nan(value: Any) -> Any:
     if isinstance(value, list):
         return [without_nan(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+_LONG_LOCKED = 150  # coupling times, for a run, whose weak chimera may go that long without a slip
+
+
+def conclude(digest: Digest) -> tuple[Finding, Seen]:
+    finding, seen = judge(digest), name_pattern(digest.kept.snapshots())
+    if finding.verdict == "synchronized" and not (seen.locked and seen.pattern):
+        return finding, Seen("in_phase", finding.reason, locked=True)
+    if finding.verdict == "synchronized":
+        return finding, seen
+    return (_of_a_run if digest.steered else _of_a_file)(digest, finding, seen)
+
+
+def _of_a_run(digest: Digest, finding: Finding, seen: Seen) -> tuple[Finding, Seen]:
+    """Its verdict knows the target, the rescues and the coupling, and so is overruled only by plain evidence."""
+    record = Record(digest)
+    if seen.locked and record.length(record.settled) >= _LONG_LOCKED:
+        return Finding("synchronized", seen.reason), seen
+    if seen.unpulled:
+        return Finding("incoherent", seen.reason), seen
+    if seen.drift is not None and len(set(digest.target[record.settled])) == 1:
+        return Finding("drifting", seen.reason, finding.position), seen
+    if finding.verdict in ("pinned", "drifting"):
+        return finding, Seen("chimera", finding.reason, heads=1)
+    if finding.verdict == "incoherent" and seen.pattern == "chimera" and (seen.heads or 1) > 1:
+        return Finding("drifting", f"{seen.reason} The tweezer holds one domain only."), seen
+    named = finding.verdict == "incoherent" and seen.pattern in ("solitary", "detuned", "disorder")
+    return finding, seen if named else Seen(None, finding.reason)
+
+
+def _of_a_file(digest: Digest, finding: Finding, seen: Seen) -> tuple[Finding, Seen]:
+    if seen.locked:
+        return Finding("synchronized", seen.reason), seen
+    if seen.pattern is None:
+        return Finding("undecided", seen.reason, finding.position), seen
+    if seen.pattern != "chimera":
+        return Finding("incoherent", seen.reason, None, finding.lifetime_s), seen
+    position = (finding.position or mean_position(digest)) if seen.heads == 1 and seen.drift is None else None
+    # One domain's place is followed more closely by the verdict's own rules.
+    followed = position and finding.verdict in ("pinned", "drifting")
+    if followed and (finding.verdict == "drifting" or seen.stays):
+        return replace(finding, position=position), seen
+    return Finding("pinned" if seen.stays else "drifting", seen.reason, position), seen
+
+
+_MOST_ROWS, _MOST_NODES, _BINS = 400, 200, 20
+
+
+def field_measures(x: Floats) -> dict[str, float]:
+    """The measures of the literature, which docs/analysis.md cites, from each node's x of shape (rows, n)."""
+    x = x[:: max(1, len(x) // _MOST_ROWS)]
+    if len(x) < 2 or not np.ptp(x):
+        return dict.fromkeys(("g0", "h0", "strength_of_incoherence"), np.nan)
+    steps = np.roll(x, -1, axis=1) - x
+    curvature = np.abs(steps - np.roll(steps, 1, axis=1))
+    # Against the largest that this swing allows, where a coherent ring has none of its own to compare with.
+    largest = max(curvature.max(), np.ptp(x))
+
+    some = x[:, :: -(-x.shape[1] // _MOST_NODES)]
+    some = (some - some.mean(axis=0)) / (some.std(axis=0) + 1e-300)
+    correlations = np.abs(some.T @ some / len(some))[np.triu_indices(some.shape[1], 1)]
+
+    bins = np.array_split(steps, max(min(_BINS, x.shape[1] // 2), 1), axis=1)
+    deviations = np.array([np.sqrt((each**2).mean(axis=1)).mean() for each in bins])
+    return {
+        "g0": float((curvature < 0.01 * largest).mean()),
+        "h0": float(np.sqrt((correlations > 0.99).mean())),
+        "strength_of_incoherence": float((deviations >= 0.05 * np.ptp(x)).mean()),
+    }

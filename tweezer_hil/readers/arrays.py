@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import TweezerError
-from .quantities import TIME, name_and_unit
-from .table import Column, Table, refuse_too_many
+from .table import TIME, Column, Table, name_and_unit, refuse_too_many
 
 _STEP = re.compile(r"(?i)dt|ts|tinterval|interval(_s)?|xinc(rement)?|sample_?(interval|period|time)")
 _RATE = re.compile(r"(?i)fs|sr|(.*sampl(e|ing)_?)?rate(_hz)?")

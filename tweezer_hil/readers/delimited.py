@@ -1,14 +1,15 @@
 """Delimited text, a megabyte at a time. NumPy parses a stretch of plain numbers; any other goes line by line."""
 
+import datetime
 import io
 import math
 import re
 import warnings
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -16,10 +17,10 @@ import numpy as np
 from .._support.arrays import Floats
 from .._support.files import encoding_of
 from ..errors import TweezerError
-from . import header, labelled, stacked
-from .dialect import Dialect, learn
-from .quantities import name_and_unit
-from .table import SPECTRUM, Column, Table, refuse_too_many
+from .layout import Dialect, Rows, as_columns, column_labels, is_setting, learn, says_spectrum, step_and_start
+from .table import SPECTRUM, TIME, Column, Table, name_and_unit, refuse_too_many
+
+Words = tuple[str, ...]
 
 _STRETCH = 1 << 20
 _METADATA = "# metadata: "  # as `export` writes it
@@ -32,17 +33,17 @@ def read_text(path: Path, decimal: str | None) -> Table:
     encoding = encoding_of(start)
     if encoding == "utf-8" and "\ufffd" in start.decode(errors="replace")[:-1]:
         encoding = "cp1252"
-    stretches = labelled.as_columns(_stretches(path, encoding))
+    stretches = as_columns(_stretches(path, encoding))
     first = next(stretches, [])
     if sum(line.count("\0") for line in first[:100]) > 10:
         raise TweezerError("is neither text nor a .tdms, .npy, .mat, .h5, .wav, .raw or .xlsx file. Export it as CSV.")
     try:
         return table_of_lines(chain([first], stretches), decimal, encoding)
-    except stacked.OtherChannels as refusal:
+    except OtherChannels as refusal:
         with suppress(TweezerError):
-            texts = stacked.tables_in(_stretches(path, encoding), refusal.lead) if refusal.lead else []
+            texts = tables_in(_stretches(path, encoding), refusal.lead) if refusal.lead else []
             tables = [table_of_lines(_regrouped(text), decimal, encoding) for text in texts]
-            if tables and (whole := stacked.side_by_side(tables)):
+            if tables and (whole := side_by_side(tables)):
                 return whole
         raise
 
@@ -78,10 +79,10 @@ def _stretches(path: Path, encoding: str) -> Iterator[list[str]]:
 class _Reader:
     def __init__(self, dialect: Dialect) -> None:
         self._dialect = dialect
-        self._above: header.Rows = []
-        self._beside: header.Rows = []
-        self._within: header.Rows = []
-        self._headings: deque[tuple[stacked.Words, stacked.Words]] = deque(maxlen=3)  # of the lines above the data
+        self._above: Rows = []
+        self._beside: Rows = []
+        self._within: Rows = []
+        self._headings: deque[tuple[Words, Words]] = deque(maxlen=3)  # of the lines above the data
         self.metadata = ""
         self._line = self._first_line = self._skipped = self._first_skipped = self._words = 0
 
@@ -145,17 +146,17 @@ class _Reader:
     def _text(self, line: str, cells: list[str]) -> None:
         if line.startswith(_METADATA):
             self.metadata = line.removeprefix(_METADATA)
-        lead, names = stacked.heading(line)
+        lead, names = heading(line)
         if not self._first_line:
             self._headings.append((lead, names))
         elif lead and (lead, names) not in self._headings and any(lead == each for each, _ in self._headings):
-            raise stacked.OtherChannels(names, self._line - 1, lead)
+            raise OtherChannels(names, self._line - 1, lead)
         if self._dialect.delimiter == " " or len(cells) == 1 < self._dialect.width:
             # A space may also stand within a label, or a header use another delimiter than the data.
             line = re.sub(r"\s+(?=[(\[])", "", line.strip().lstrip("#%").replace('"', "")).strip()
             splits = [re.split(pattern, line) for pattern in (r"\s+", r"\s{2,}|\t", r"\s*[,;]\s*")]
             fitting = (split for split in splits if len(split) == self._dialect.places[-1] + 1)
-            cells = [line] if header.is_setting(line) else next(fitting, splits[-1])
+            cells = [line] if is_setting(line) else next(fitting, splits[-1])
         if not self._first_line:
             self._above.append(cells)
             del self._above[_HEADER_LINES:-_HEADER_LINES]
@@ -170,11 +171,11 @@ class _Reader:
         if self._words:
             yield f"{self._words:,} cell(s) of text among the numbers taken as missing"
         named = (row for row in reversed(self._above) if last_name and any(cell.startswith(last_name) for cell in row))
-        heading, dialect, idle = dict(enumerate(next(named, []))), self._dialect, []
+        names, dialect, idle = dict(enumerate(next(named, []))), self._dialect, []
         for at in sorted(set(range(dialect.keyed, dialect.width)) - set(dialect.places)):
             cells = [row[at] for row in self._beside if at < len(row) and row[at]]
-            if heading.get(at) not in (None, "", last_name) and not header.is_setting(heading[at]):
-                idle.append(heading[at])
+            if names.get(at) not in (None, "", last_name) and not is_setting(names[at]):
+                idle.append(names[at])
             elif len(cells) > 0.8 * len(self._beside):
                 idle.append(f"the column with {cells[0][:30]!r}")
         if idle:
@@ -195,11 +196,11 @@ class _Reader:
         dialect = self._dialect
         if not self._first_line:
             raise TweezerError("holds no table of numbers. Export it as CSV.")
-        labels = header.labels(self._above, self._beside, dialect)
+        labels = column_labels(self._above, self._beside, dialect)
         names = [name for name, _ in labels]
-        again = [name for name, _ in header.labels(self._within, [], dialect)]
+        again = [name for name, _ in column_labels(self._within, [], dialect)]
         if len(names) > 1 and all(names) and again[0] == names[0] and again != names:
-            raise stacked.OtherChannels(again[1:], self._first_skipped)
+            raise OtherChannels(again[1:], self._first_skipped)
         notes = [f"{encoding} text, {dialect}, data from line {self._first_line}", *self._left_out(names[-1])]
         rows = sum(map(len, blocks))
         if len(labels) > max(50, 2 * rows):
@@ -213,14 +214,14 @@ class _Reader:
             ]
             for at in dialect.clocks:
                 _as_seconds(columns[dialect.places.index(at)])
-        if header.says_spectrum([*self._above, *self._beside]):
+        if says_spectrum([*self._above, *self._beside]):
             raise TweezerError(SPECTRUM)
         if _holds_envelopes(columns):
             columns = [replace(c, values=(c.values[: rows - rows % 2 : 2] + c.values[1::2]) / 2) for c in columns]
             notes.append("each time has a row of minima and one of maxima, as from peak detection; their mean is taken")
         elif self._takes_turns(columns[0].values, columns[-1].values):
             raise TweezerError("seems to give its channels a row each. Save them side by side, as columns.")
-        steps, start_s = header.step_and_start([*self._above, *self._beside, *self._within])
+        steps, start_s = step_and_start([*self._above, *self._beside, *self._within])
         return Table(columns, notes, steps, start_s)
 
 
@@ -245,3 +246,76 @@ def _as_seconds(clock: Column) -> None:
     clock.values, clock.name, clock.unit = clock.values + 86400 * midnights, clock.name or "clock", "s"
     clock.values -= np.fmin.reduce(clock.values)
     clock.is_clock = True
+
+
+_SHEET_ROWS = 20_000  # at a time
+
+
+def read_xlsx(path: Path) -> Table:
+    """An Excel workbook: its largest sheet, read as the text that it would be saved as."""
+    from openpyxl import load_workbook
+
+    with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):  # of styles that it does not know
+        sheets = load_workbook(stream, read_only=True, data_only=True).worksheets
+        sheet = max(sheets, key=lambda each: (each.max_row or 1) * (each.max_column or 1))
+        lines = ("\t".join(map(_written, row)) for row in sheet.iter_rows(values_only=True))
+        table = table_of_lines(iter(lambda: list(islice(lines, _SHEET_ROWS)), []), ".", "")
+    table.notes[0] = f"the sheet {sheet.title!r} of a workbook" + ", which is its largest" * (len(sheets) > 1)
+    return table
+
+
+def _written(cell: object) -> str:
+    if isinstance(cell, datetime.datetime | datetime.time):
+        return cell.isoformat(timespec="microseconds").replace("T", " ")
+    if isinstance(cell, datetime.timedelta):
+        return f"{cell.total_seconds()!r}"
+    return "" if cell is None else " ".join(str(cell).split())
+
+
+class OtherChannels(TweezerError):
+    """Tables of other channels lie below, as SPICE prints what does not fit a page. `lead` begins each heading."""
+
+    def __init__(self, names: Iterable[str], line: int, lead: Words = ()) -> None:
+        super().__init__(
+            f"goes on with other channels ({', '.join(names)}) after line {line:,}. Save all channels side by side, "
+            "or each in a file of its own."
+        )
+        self.lead = lead
+
+
+def heading(line: str) -> tuple[Words, Words]:
+    """Of a line of names: its words up to the time's, and the rest. Both are empty for any other line."""
+    words = tuple(re.findall(r'[^\s,;|"]+', line[:10_000].lstrip("*#%")))
+    end = next((count for count, word in enumerate(words[:2], 1) if TIME.fullmatch(word)), 0)
+    is_names = 0 < end < len(words) and not any(re.match(r"[-+.]?\d", word) for word in words)
+    return (words[:end], words[end:]) if is_names else ((), ())
+
+
+def tables_in(stretches: Iterable[list[str]], lead: Words) -> list[list[str]]:
+    """For each heading, all the text below it, in stretches. The first also has what stands above it."""
+    texts: dict[Words, list[str]] = {}
+    current: list[str] = []
+    for lines in stretches:
+        start = 0
+        for at, line in enumerate(lines):
+            if lead[-1] in line and (words := heading(line))[0] == lead:
+                current.append("\n".join(lines[start:at]))
+                current, start = texts.setdefault(words[1], [] if texts else current), at
+        current.append("\n".join(lines[start:]))
+    return list(texts.values())
+
+
+def side_by_side(tables: list[Table]) -> Table | None:
+    """None unless all have the same rows, which their first columns then show."""
+    first, columns = tables[0], list(tables[0].columns)
+    for table in tables[1:]:
+        repeated = [
+            ours.name == theirs.name and np.array_equal(ours.values, theirs.values)
+            for ours, theirs in zip(first.columns[:2], table.columns, strict=False)
+        ]
+        times = [at for at, column in enumerate(table.columns[:2]) if TIME.fullmatch(column.name)]
+        if not times or not all(repeated[: times[-1] + 1]):
+            return None
+        columns += table.columns[times[-1] + 1 :]
+    notes = [first.notes[0], f"{len(tables)} tables of the same times, one below another, are put side by side"]
+    return Table(columns, notes, first.steps_s, first.start_s)

@@ -11,7 +11,7 @@ from typing import Any
 import tomli_w
 from matplotlib.figure import Figure
 
-from ..analysis.found_ring import FoundRing
+from ..analysis.channels import FoundRing
 from ..analysis.measures import RunMeasures
 from ..analysis.timing import COLUMNS
 from ..readers.waves import Waves

@@ -10,8 +10,7 @@ import numpy as np
 
 from .._support.arrays import Floats
 from .._support.files import replace, why_unwritable, write_new
-from ..analysis.channels import at_rest
-from ..analysis.found_ring import FoundRing
+from ..analysis.channels import FoundRing, at_rest
 from ..analysis.measures import Measures, RunMeasures, without_nan
 from ..analysis.timing import COLUMNS
 from ..errors import TweezerError
@@ -171,8 +170,7 @@ class Analysis(RunMeasures):
         TweezerError
             If the file exists, or the run is too short.
         """
-        from .animation import gif
-        from .figures import kind_of
+        from .figures import gif, kind_of
 
         kind_of(path := Path(file).expanduser(), ["gif"])
         write_new(path, gif(self, duration_s))

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._support.arrays import Floats
-from ..analysis.conclusion import conclude
 from ..analysis.digest import WINDOW, Digest, thinning, usable_rows
 from ..analysis.domain import centre_of
-from ..analysis.measures import settle_sense
+from ..analysis.measures import conclude, settle_sense
 from ..analysis.pattern import Seen
 from ..analysis.verdict import Finding
 from ..recording.folder import is_of_a_simulation
