@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 from tweezer_hil.sim_backends.spice.breadboard.netlist import AMPLIFIER, netlist
+from tweezer_hil.sim_backends.spice.plant import Simulation
 from tweezer_hil.sim_backends.spice.settings import EXACT
-from tweezer_hil.sim_backends.spice.simulation import Simulation
 
 SUPPLY = ["Vusb usb 0 5", "Rsupply usb vdd 1.5", "Rground vss 0 0.5", "Cbypass vdd vss 100n ic=5"]
 # A 555 of the bipolar kind, which draws 0.1 A for a moment as it switches. Its comparators take a microsecond.

@@ -6,9 +6,9 @@ from statistics import median
 
 import serial
 from tweezer_hil.drivers.serial_board import protocol
+from tweezer_hil.drivers.serial_board.emulator import PtyPort
 from tweezer_hil.drivers.serial_board.plant import SerialPlant
 from tweezer_hil.drivers.serial_board.virtual_board import VirtualBoard
-from tweezer_hil.drivers.serial_board.virtual_port import PtyPort
 
 from tweezer_hil import load_config
 

@@ -1,7 +1,8 @@
-"""The running tasks, in either mode. `read` fills `volts`, and says how many sample clocks have passed."""
+"""The running tasks, in either mode: their clocks, their convert rates, and their volts in model units."""
 
 import math
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 from nidaqmx import errors
@@ -9,13 +10,13 @@ from nidaqmx.constants import AcquisitionType, TerminalConfiguration
 from nidaqmx.stream_readers import AnalogMultiChannelReader
 from nidaqmx.stream_writers import AnalogMultiChannelWriter
 
+from tweezer_hil._support.arrays import Floats
+from tweezer_hil.compiler import kernel
+
 from . import failures
-from .counting import Backlog, ClockCount
 from .private import clock_waiter
-from .scan import set_convert_rates
-from .settings import NidaqSettings
-from .station import Station
-from .survey import Survey
+from .settings import NidaqSettings, by_device
+from .station import Station, Survey
 
 _BUFFER_S, _MOST_AT_ONCE = 10, 1024
 _MOST_RESTARTS = 5  # in a row
@@ -80,6 +81,7 @@ class Acquisition:
         self._inputs.start()  # Last, because it owns the clock.
 
     def read(self) -> int:
+        """Fills `volts`, and says how many sample clocks have passed."""
         self._reader.read_one_sample(self.volts, self._timeout_s)
         # Taking one sample a tick would let the lag grow without any error.
         expected = 0 if self._lockstep else self._expected.after_one(perf_counter())
@@ -160,3 +162,107 @@ class SinglePoint(Acquisition):
         for task in self._outputs:
             task.stop()
         self._start()
+
+
+_DRIFT = 1e-3  # more than a card's quartz and the host's clock differ
+
+
+class Backlog:
+    """The least number of samples that a continuous input must have taken beyond those that were read."""
+
+    def __init__(self, rate_hz: float, started_at: float) -> None:
+        self._slowest_hz, self._samples, self._seen_at = rate_hz * (1 - _DRIFT), 0.0, started_at
+
+    def after_one(self, now: float) -> int:
+        """Call when one more sample has been read."""
+        self._samples = max(0.0, self._samples + (now - self._seen_at) * self._slowest_hz - 1)
+        self._seen_at = now
+        return int(self._samples)
+
+    def take(self, count: int) -> None:
+        self._samples -= count  # It may fall below 0, as some of them came after the last call.
+
+
+class ClockCount:
+    """Counts the clocks in single point, where the driver says that some were missed but not how many.
+
+    Each count may be off by one. All are made from one origin, so that those errors do not add up.
+    """
+
+    def __init__(self, rate_hz: float) -> None:
+        self._rate_hz, self._slot, self._origin = rate_hz, -1, 0.0  # The origin is in ticks of the host's clock.
+
+    def passed(self, now: float, late: bool) -> int:
+        """The number of clocks since the last call."""
+        before, by_host = self._slot, now * self._rate_hz - self._origin
+        self._slot += 1
+        if before < 0:
+            self._origin = by_host
+        elif late:
+            self._slot = max(before + 2, round(by_host))
+        else:  # The origin follows the card's drift, and too slowly to follow a stall or a miscount.
+            self._origin += _DRIFT if by_host > self._slot else -_DRIFT
+        return self._slot - before
+
+
+_SETTLING_S = 10e-6  # between conversions, as NI's own default
+_ONE_RATE_FOR_ALL = -201207
+
+
+def set_convert_rates(timing: Any, settings: NidaqSettings, multiplexed: list[str], rate_hz: float) -> dict[str, float]:
+    """Returns the true rate of each device that has one to read."""
+    counts = {name: len(by_device(settings.inputs)[name]) for name in multiplexed}
+
+    def set_rate(timing: Any, count: int) -> float:
+        try:
+            fastest = timing.ai_conv_max_rate
+            settled, within_half_a_tick = 1 / (1 / fastest + _SETTLING_S), 2 * rate_hz * count
+            timing.ai_conv_rate = min(settings.convert_rate_hz or max(settled, within_half_a_tick), fastest)
+        except errors.DaqError as error:
+            if error.error_code not in failures.NO_SUCH_PROPERTY:  # A fixed rate may still be readable.
+                raise
+        return float(timing.ai_conv_rate)
+
+    try:  # Synchronized cards take one rate for all; cDAQ modules have one each.
+        return dict.fromkeys(counts, set_rate(timing, max(counts.values()))) if counts else {}
+    except errors.DaqError as error:
+        for_all = error
+    rates = {}
+    for name, count in counts.items():
+        try:
+            rates[name] = set_rate(timing[name], count)
+        except errors.DaqError as error:
+            cause = for_all if error.error_code == _ONE_RATE_FOR_ALL else error
+            if cause.error_code not in failures.NO_SUCH_PROPERTY:
+                raise cause from None
+    return rates
+
+
+def convert_rate_detail(rates_hz: dict[str, float], multiplexed: list[str]) -> str | float:
+    return min(rates_hz.values(), default="unknown" if multiplexed else "simultaneous")
+
+
+def convert_rate_cautions(rates_hz: dict[str, float], settings: NidaqSettings, multiplexed: list[str]) -> list[str]:
+    cautions = []
+    if unknown := [name for name in multiplexed if name not in rates_hz]:
+        cautions.append(
+            f"{', '.join(unknown)} has no convert rate to set or read, so the delay from one input to the next is "
+            "not corrected, and looks like a phase gradient along the ring. Keep ring.f0_hz low, or use another card."
+        )
+    if wanted := settings.convert_rate_hz:
+        if not multiplexed:
+            cautions.append("plant.nidaq.convert_rate_hz has no effect, since all inputs are sampled at once.")
+        cautions += [
+            f"{name} converts at {true:g} Hz, the nearest that it can to plant.nidaq.convert_rate_hz = {wanted:g}."
+            for name, true in rates_hz.items()
+            if not math.isclose(true, wanted, rel_tol=1e-3)
+        ]
+    return cautions
+
+
+@kernel("void(f8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])")
+def to_state(volts: Floats, offset: Floats, scale: Floats, state: Floats) -> None:
+    each = len(volts) // state.shape[1]  # With one input a node, y gets x too.
+    for axis in range(2):
+        for k in range(state.shape[1]):
+            state[axis, k] = (volts[each * k + axis % each] - offset[axis, k]) / scale[axis, k]

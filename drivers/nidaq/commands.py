@@ -6,9 +6,15 @@ from typing import Annotated
 import typer
 
 import tweezer_hil as api
-from tweezer_hil.cli.terminal import ConfigArgument, SetOption, overrides_from, say
-
-from ..options import FaultOption, LockstepOption, rig_overrides
+from tweezer_hil.cli.terminal import (
+    ConfigArgument,
+    FaultOption,
+    LockstepOption,
+    SetOption,
+    overrides_from,
+    rig_overrides,
+    say,
+)
 
 
 class Card(StrEnum):
@@ -32,7 +38,7 @@ def emulate(
 
     rig = api.load_config(config, rig_overrides(assignments, "nidaq", {}))
     require_package(grpc=True)
-    from .server import serve
     from .virtual_card import MODELS, Faults, Rack
+    from .virtual_server import serve
 
     serve(Rack(rig, MODELS[card], check_table("fault", Faults, overrides_from(faults)), loopback, say), lockstep, say)

@@ -69,9 +69,8 @@ class NidaqPlant(OscillatorPlant):
 
     def _open(self) -> PlantInfo:
         station = self._reach()
-        from .convert import to_state
-        from .scan import convert_rate_cautions, convert_rate_detail
-        from .survey import survey
+        from .acquisition import convert_rate_cautions, convert_rate_detail, to_state
+        from .station import survey
 
         settings, n = self._settings, self.config.ring.n
         self._slot, self._read_at, self._feed_at = -1, 0.0, 0.0

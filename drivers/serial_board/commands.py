@@ -7,9 +7,15 @@ from typing import Annotated
 import typer
 
 import tweezer_hil as api
-from tweezer_hil.cli.terminal import ConfigArgument, SetOption, overrides_from, say
-
-from ..options import FaultOption, LockstepOption, rig_overrides
+from tweezer_hil.cli.terminal import (
+    ConfigArgument,
+    FaultOption,
+    LockstepOption,
+    SetOption,
+    overrides_from,
+    rig_overrides,
+    say,
+)
 
 
 def emulate(
@@ -22,8 +28,7 @@ def emulate(
     """A virtual board in front of the config's simulated ring. Its first line is the port."""
     from tweezer_hil.config.check import check_table
 
-    from .emulator import Emulator, Faults
-    from .virtual_port import SocketPort, default_port
+    from .emulator import Emulator, Faults, SocketPort, default_port
 
     rig = api.load_config(config, rig_overrides(assignments, "serial", {"port": "unused"}))
     injected = check_table("fault", Faults, overrides_from(faults))

@@ -13,9 +13,8 @@ from tweezer_hil.frontend.volts import FrontEnd, by_axis
 from tweezer_hil.plant import OscillatorPlant, PlantInfo, Sample
 
 from . import handshake, protocol
-from .drives import DriveSchedule
 from .link import Link
-from .protocol import ACK, DRIVES, GAINS, HEAD, HELLO, PARK, PAYLOADS, POLL, SAMPLE, START
+from .protocol import ACK, DRIVES, GAINS, HEAD, HELLO, PARK, PAYLOADS, POLL, SAMPLE, START, DriveSchedule
 from .settings import SerialSettings
 
 _CLOCK_DRIFT = 0.01  # a board's ceramic resonator may be this far from the host's clock

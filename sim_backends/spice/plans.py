@@ -1,5 +1,9 @@
 """What a lab builds the reference circuit from."""
 
+import csv
+import io
+import math
+from collections.abc import Iterable, Sequence
 from importlib.resources import files
 
 import numpy as np
@@ -7,11 +11,8 @@ import numpy as np
 from tweezer_hil.config import Config
 from tweezer_hil.config.ring import Ring
 
-from .design import REFERENCE_V, TRIMMER_TURNS, Design, design
-from .interface import BOARD_V, VALUES, interface
-from .netlist import netlist
+from .circuit import BOARD_V, INTERFACE_OHMS, REFERENCE_V, TRIMMER_TURNS, Design, design, interface, netlist
 from .settings import EXACT
-from .values import as_csv, written
 
 _PERIODS = 100  # that the netlist runs for by itself
 _MOST_AMPS_A_NODE, _MOST_OTHER_AMPS, _MARGIN = 0.04, 0.02, 1.8  # a TL074 takes up to 10 mA, and an AD633 6 mA
@@ -34,7 +35,7 @@ def files_for(config: Config) -> tuple[dict[str, str], dict[str, str]]:
 
 
 def _parts_list(ring: Ring, parts: Design) -> str:
-    n, links, values = ring.n, 2 * ring.r * ring.n, parts.values | VALUES
+    n, links, values = ring.n, 2 * ring.r * ring.n, parts.values | INTERFACE_OHMS
     followers, amps = -(-n // 2), _MARGIN * (_MOST_AMPS_A_NODE * n + _MOST_OTHER_AMPS)
     rows = [
         ("U1 U2 U3 U4", n, "TL074", "quad op-amp", "two integrators, an inverter and an amplifier", *_QUAD),
@@ -66,3 +67,14 @@ def _parts_list(ring: Ring, parts: Design) -> str:
         ("", 1, "", "ground strap, 1 square mm, under 0.5 m", "the only join of ring and board", "", ""),
     ]
     return as_csv([("name", "count", "value", "part", "job", "package", "pins"), *rows])
+
+
+def written(value: float, unit: str) -> str:
+    power = math.floor(math.log10(value * 1.0001) / 3)
+    return f"{value / 1000.0**power:.3g} {'pnum kMG'[power + 4].strip()}{unit}"
+
+
+def as_csv(rows: Iterable[Sequence[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()

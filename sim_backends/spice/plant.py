@@ -1,18 +1,62 @@
 """The backend `spice`: the reference circuit or the breadboards in ngspice, behind converters."""
 
+import json
 import logging
+import subprocess
+import sys
 from collections import deque
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from ctypes.util import find_library
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from tweezer_hil._support.arrays import Floats
 from tweezer_hil.config.sections import LONGEST_RUN_S
+from tweezer_hil.errors import PlantError
 from tweezer_hil.frontend.volts import FrontEnd, by_axis
 from tweezer_hil.plant import OscillatorPlant, PlantInfo, Sample
 
 from .settings import SpiceSettings
-from .simulation import Simulation
+
+_INSTALL = (
+    "On Debian or Ubuntu, install the package libngspice0; on macOS, `brew install libngspice`; on Windows, unpack "
+    "ngspice's DLL download and set plant.spice.library to its ngspice.dll."
+)
+
+
+class Simulation:
+    """`sources` name the netlist's external voltage sources, without their V. `nets` are those to report."""
+
+    def __init__(
+        self, netlist: Sequence[str], nets: Sequence[str], sources: Sequence[str] = (), library: str | None = None
+    ) -> None:
+        library = library or find_library("ngspice") or "ngspice"
+        self._order = json.dumps({"library": library, "netlist": netlist, "nets": nets, "sources": sources}) + "\n"
+        self._process = subprocess.Popen(
+            [sys.executable, "-I", str(Path(__file__).with_name("ngspice.py"))], stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True, start_new_session=True,
+        )  # fmt: skip
+
+    def volts_at(self, time_s: float, levels: Iterable[float] = ()) -> Floats:
+        """The sources hold these levels from the time that was last asked for."""
+        assert self._process.stdin and self._process.stdout  # noqa: PT018
+        with suppress(OSError):  # If the process has ended, it has said why.
+            print(f"{self._order}{float(time_s)!r}", *levels, file=self._process.stdin, flush=True)
+        self._order, answer = "", json.loads(self._process.stdout.readline() or '{"failed": "it crashed"}')
+        if isinstance(answer, list):
+            return np.array(answer)
+        if "missing" in answer:
+            raise PlantError(f"ngspice's library cannot be loaded ({answer['missing']}). {_INSTALL}")
+        raise PlantError(f"ngspice stopped ({answer['failed']}). Bring [plant.spice] nearer to its defaults.")
+
+    def close(self) -> None:
+        self._process.kill()
+        with suppress(OSError):
+            self._process.communicate()
+
 
 _POWER_ON_PERIODS = 0.01  # The capacitors start charged, and the chips have to catch up with them.
 
@@ -50,7 +94,7 @@ class SpicePlant(OscillatorPlant):
 
     def _circuit(self, settings: SpiceSettings) -> tuple[list[str], float]:
         """The netlist, and its volts for a unit of x."""
-        from . import design, netlist  # Late, so that checking a config compiles nothing.
+        from . import circuit  # Late, so that checking a config compiles nothing.
         from .breadboard import netlist as breadboards
         from .breadboard.plans import refuse_other_rings
 
@@ -58,9 +102,9 @@ class SpicePlant(OscillatorPlant):
         if self.config.host_coupled:
             refuse_other_rings(ring)
             return breadboards.netlist(ring.n, settings, ["external"] * ring.n, end_s), 1.0
-        parts = design.design(ring, float(np.abs(settings.output_v_per_unit).mean()))
+        parts = circuit.design(ring, float(np.abs(settings.output_v_per_unit).mean()))
         sources = ["Vminus minus 0 external", "Vplus plus 0 external"]
-        return netlist.netlist(ring, parts, settings, sources, end_s), parts.v_per_unit
+        return circuit.netlist(ring, parts, settings, sources, end_s), parts.v_per_unit
 
     def _volts_at(self, time_s: float) -> Floats:
         assert self._simulation

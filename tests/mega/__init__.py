@@ -8,7 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
-from tweezer_hil.drivers.serial_board import protocol, virtual_port
+from tweezer_hil.drivers.serial_board import protocol
+from tweezer_hil.drivers.serial_board.emulator import default_port
 from tweezer_hil.drivers.serial_board.sketch import write_sketch
 from tweezer_hil.drivers.serial_board.virtual_board import Converters
 
@@ -56,7 +57,7 @@ def in_lockstep(frame):
 @contextmanager
 def served(serve):
     """Gives the name of a pty, which a thread serves meanwhile."""
-    port, done = virtual_port.default_port(), threading.Event()
+    port, done = default_port(), threading.Event()
     thread = threading.Thread(target=serve, args=(port, done))
     thread.start()
     try:

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 from tweezer_hil.drivers.serial_board import protocol
-from tweezer_hil.drivers.serial_board.virtual_mega import Bridge
+from tweezer_hil.drivers.serial_board.virtual_board import Bridge
 from tweezer_hil.sim_backends.spice.breadboard.netlist import netlist
-from tweezer_hil.sim_backends.spice.simulation import Simulation
+from tweezer_hil.sim_backends.spice.plant import Simulation
 
 import tweezer_hil as th
 

@@ -21,7 +21,7 @@ from tweezer_hil.recording.folder import Ending
 from tweezer_hil.reports.results import write_report
 from tweezer_hil.studies.sweeps import Sweep
 from tweezer_hil.studies.workers import Pool
-from tweezer_hil.telemetry.mirror import Mirror
+from tweezer_hil.telemetry.logger import Mirror
 
 WHOLE_FILE = 2**31 - 1  # bytes
 

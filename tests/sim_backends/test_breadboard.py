@@ -12,8 +12,8 @@ import pytest
 from helpers import ROOT, analysis_of, needs_ngspice, tweezer
 from tweezer_hil.sim_backends.spice.breadboard import node
 from tweezer_hil.sim_backends.spice.breadboard.netlist import netlist
+from tweezer_hil.sim_backends.spice.plant import Simulation
 from tweezer_hil.sim_backends.spice.settings import EXACT, SpiceSettings
-from tweezer_hil.sim_backends.spice.simulation import Simulation
 
 import tweezer_hil as th
 from tweezer_hil.testing import PlantContract

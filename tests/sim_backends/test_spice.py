@@ -7,11 +7,9 @@ import numpy as np
 import psutil
 import pytest
 from helpers import analysis_of, needs_ngspice, tweezer
-from tweezer_hil.sim_backends.spice.design import design
-from tweezer_hil.sim_backends.spice.interface import interface
-from tweezer_hil.sim_backends.spice.netlist import netlist
+from tweezer_hil.sim_backends.spice.circuit import design, interface, netlist
+from tweezer_hil.sim_backends.spice.plant import Simulation
 from tweezer_hil.sim_backends.spice.settings import EXACT
-from tweezer_hil.sim_backends.spice.simulation import Simulation
 
 import tweezer_hil as th
 from tweezer_hil.testing import PlantContract

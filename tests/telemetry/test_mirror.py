@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import tweezer_hil as th
 from tweezer_hil.recording.folder import Ending, check_meta
 from tweezer_hil.telemetry import topics
-from tweezer_hil.telemetry.mirror import Mirror
+from tweezer_hil.telemetry.logger import Mirror
 
 RUN = th.Run(SAMPLES / "run-1")
 ROWS, ROW = (RUN.folder / "rows.bin").read_bytes(), 8 * len(RUN.units)

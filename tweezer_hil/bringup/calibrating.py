@@ -16,7 +16,7 @@ from .._support.files import free_name, refuse_if_taken, write_new
 from ..config import Config, ConfigSource, load_config
 from ..errors import ConfigError
 from ..frontend.calibration import Calibration, CalibrationFile, rig_of
-from . import findings, host_rig, probe, wiring
+from . import findings, host_rig, probe, signals
 from .fit import PoorFit, fit
 
 _POOR_RESIDUAL = 0.05  # of the amplitude
@@ -100,7 +100,9 @@ def measure_circuit(config: Config, progress: bool) -> tuple[Calibration, dict[s
 
     corrected = load_config(config, {"control.deskew": True})  # as the fit is
     poor = [
-        each["found"] for each in findings.wiring(corrected, trace, wiring.infer(config, trace)) if not each["passed"]
+        each["found"]
+        for each in findings.wiring(corrected, trace, signals.infer_wiring(config, trace))
+        if not each["passed"]
     ]
     if fitted.residual.max() > _POOR_RESIDUAL:
         poor.append(f"the equations miss the samples by up to {fitted.residual.max():.0%} of the amplitude")

@@ -9,7 +9,7 @@ from typing import Any
 from ..config import Config, ConfigSource, load_config
 from ..control.interlocks import Clipped
 from ..errors import ConfigError, TweezerError
-from . import findings, host_rig, probe, signals, wiring
+from . import findings, host_rig, probe, signals
 from .findings import Finding
 from .fit import PoorFit, fit
 
@@ -104,7 +104,7 @@ def _stages(config: Config, progress: bool) -> Iterator[list[Finding]]:
         found, _, remedy = str(error).partition(". ")
         yield [findings.fails("clipped", f"once the outputs are driven, {found}", remedy)]
         return
-    yield findings.wiring(config, driven, wiring.infer(config, driven))
+    yield findings.wiring(config, driven, signals.infer_wiring(config, driven))
     try:
         fitted = fit(config, driven)
     except PoorFit as error:

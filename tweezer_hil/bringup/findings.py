@@ -13,8 +13,7 @@ from ..errors import ConfigError, listed
 from . import signals
 from .fit import Fit
 from .probe import Trace, listen, paper_model
-from .signals import Mask, Waveforms
-from .wiring import Inference
+from .signals import Inference, Mask, Waveforms
 
 _MOST_MISSED, _MOST_NOISE, _MOST_MISFIT, _MOST_F0_ERROR = 0.05, 0.1, 0.25, 0.05
 _MOST_UNEXPLAINED = 0.3

@@ -15,7 +15,7 @@ from typer.core import TyperGroup
 
 from .._support import system
 from ..errors import PlantError, TweezerError, explain, listed
-from . import analysis, bringup, runs, studies, telemetry
+from . import bringup, runs, studies, telemetry
 from .terminal import complain, printable, say
 
 _TASKS = {
@@ -73,7 +73,7 @@ app = typer.Typer(
     cls=_ByTask, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 _COMMANDS: tuple[Callable[..., None], ...] = (
-    runs.presets, runs.init, runs.schema, runs.run, analysis.analyze, runs.export, runs.replay,
+    runs.presets, runs.init, runs.schema, runs.run, runs.analyze, runs.export, runs.replay,
     bringup.check, bringup.calibrate, bringup.tune,
     telemetry.log, telemetry.publish, telemetry.watch, telemetry.send,
     studies.sweep, studies.reproduce,

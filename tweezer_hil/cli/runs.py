@@ -1,20 +1,20 @@
-"""The commands that make and read runs."""
+"""The commands that make and read runs, and that analyze them or an instrument's files."""
 
 import sys
 from contextlib import redirect_stdout
 from json import dumps
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import tweezer_hil as api
 
-from ..errors import RunFault, listed
-from .analysis import report_run
+from ..errors import RunFault, TweezerError, listed
 from .interruption import Interrupted
 from .terminal import (
     ConfigArgument,
+    FigureOption,
     JsonOption,
     SetOption,
     checked_early,
@@ -23,6 +23,7 @@ from .terminal import (
     say,
     say_json,
     say_table,
+    writer_of_figure,
 )
 
 RunArgument = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
@@ -120,3 +121,103 @@ def replay(
             ("range", "{:.4f} to {:.4f}".format(*result.gain_range)),
         ]
     )
+
+
+def analyze(
+    sources: Annotated[
+        list[Path], typer.Argument(metavar="RUN_OR_FILE...", help="Run folders, or the files of one recording.")
+    ],
+    settle: Annotated[float | None, typer.Option(metavar="SECONDS", help="How much to leave out at the start.")] = None,
+    report: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="A new folder for the report; default: the run's, or in reports/."),
+    ] = None,
+    figure: FigureOption = None,
+    animation: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a run as a new .gif.")] = None,
+    interval: Annotated[float | None, typer.Option(metavar="SECONDS", help="Files: the step between samples.")] = None,
+    columns: Annotated[
+        str | None,
+        typer.Option(metavar="LIST", help="Files: the channels in ring order, such as CH1,CH3 or 2-13 or x*."),
+    ] = None,
+    time_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="Files: that of the times, such as ms.")] = None,
+    decimal: Annotated[str | None, typer.Option(metavar="MARK", help="Files: the decimal point or comma.")] = None,
+    pairs: Annotated[
+        bool | None, typer.Option(help="Files: whether each node has both x and y.", show_default=False)
+    ] = None,
+    config: Annotated[
+        str | None,
+        typer.Option("--config", metavar="CONFIG", help="Files: the ring that was recorded; --set changes it."),
+    ] = None,
+    assignments: SetOption = None,
+    json: JsonOption = False,
+) -> None:
+    """Summarize a run or an instrument's files, and write a report."""
+    from ..recording.folder import refuse_if_used
+
+    if report:
+        refuse_if_used(report)
+    if assignments and not config:
+        raise TweezerError("--set changes the config that --config names; give that too")
+    options: dict[str, Any] = {
+        "settle_s": settle, "interval_s": interval, "columns": columns, "time_unit": time_unit, "decimal": decimal,
+        "pairs": pairs, "config": api.load_config(config, overrides_from(assignments)) if config else None,
+        "progress": True,
+    }  # fmt: skip
+    of_runs, write_figure = all(source.is_dir() for source in sources), writer_of_figure(figure)
+    if of_runs and len(sources) > 1 and (report or figure or animation):
+        raise TweezerError("--report, --figure and --animation take one run; analyze the runs one at a time")
+    if animation and not of_runs:
+        raise TweezerError("--animation takes a run folder. For an instrument's files there is --figure.")
+    summaries = []
+    for source in [api.Run(folder) for folder in sources] if of_runs else [sources]:
+        analysis = api.analyze(source, **options)
+        if isinstance(analysis, api.FileAnalysis):
+            summaries.append(_report_files(analysis, report, json))
+        else:
+            if animation:
+                complain(f"Wrote {analysis.save_animation(animation)}")
+            summaries.append(report_run(analysis, report, json))
+        write_figure(analysis)
+    if json:
+        say_json(summaries[0] if len(summaries) == 1 else {"runs": summaries})
+
+
+def report_run(analysis: "api.Analysis", folder: Path | None, quiet: bool) -> dict[str, Any]:
+    from ..reports import wording
+
+    summary = analysis.summary()
+    for warning in wording.warnings(summary):
+        complain(warning)
+    lines = wording.measures(summary) + wording.of_the_run(summary)
+    if analysis.run.config.loop.pacing != "simulated":
+        late = summary["timing"]["lateness_s"]
+        lines.append(("lateness", ", ".join(f"{name} {value * 1e6:,.1f} us" for name, value in late.items())))
+    lines += [("folder", summary["folder"]), *_saved(analysis, folder)]
+    if not quiet:
+        say(f"{analysis.verdict}: {analysis.reason}")
+        say_table(lines)
+    return summary
+
+
+def _report_files(analysis: "api.FileAnalysis", folder: Path | None, quiet: bool) -> dict[str, Any]:
+    from ..reports import wording
+
+    summary, saved = analysis.summary(), _saved(analysis, folder)
+    if not quiet:
+        say("\n  ".join(["Read as:", *analysis.read_as]) + "\nChannels:")
+        say_table(wording.channels(summary) + wording.of_the_files(summary) + saved * (not analysis.ring))
+        if analysis.ring:
+            say(f"{analysis.ring.verdict}: {analysis.ring.reason}")
+            say_table(wording.measures(summary) + saved)
+    return summary | dict(saved)
+
+
+def _saved(analysis: "api.Analysis | api.FileAnalysis", folder: Path | None) -> list[tuple[str, str]]:
+    """A report that nobody asked for by name may fail, as on a disk that cannot be written to."""
+    try:
+        return [("report", str(analysis.save_report(folder)))]
+    except TweezerError as error:
+        if folder:
+            raise
+        complain(str(error))
+        return []

@@ -92,7 +92,7 @@ def send(
     from ..config.load import overridden
     from ..reports.wording import of_parking
     from ..telemetry import remote
-    from ..telemetry.commands import Command
+    from ..telemetry.publisher import Command
 
     values = overrides_from([f"{word}=true" if word in ("stop", "rescue") else word for word in words])
     if notes := [word.removeprefix("note=") for word in words if word.startswith("note=")]:

@@ -9,7 +9,7 @@ from ..recording.writer import Writer
 
 
 def _telemetry(*arguments: Any, **options: Any) -> None:
-    from ..telemetry.rig import tell
+    from ..telemetry.live import tell
 
     tell(*arguments, **options)
 

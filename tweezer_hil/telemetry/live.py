@@ -1,21 +1,32 @@
-"""What a running ring is doing now. It thins the rows, so its cost does not grow with the tick rate or with time."""
+"""A running rig's telemetry, in its writer process: what the ring is doing now, told to the page and the broker."""
 
+import asyncio
 import math
+import sys
+import threading
 import time
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._support.arrays import Floats
+from .._support.files import patiently
 from ..analysis.digest import WINDOW, Digest, thinning, usable_rows
 from ..analysis.domain import centre_of
 from ..analysis.measures import conclude, settle_sense
 from ..analysis.pattern import Seen
 from ..analysis.verdict import Finding
-from ..recording.folder import is_of_a_simulation
+from ..recording.buffer import RowBuffer
+from ..recording.events import EventFile
+from ..recording.folder import Ending, is_of_a_simulation, read_ending
 from ..recording.row import SETTING
 from ..recording.run import Run
 from ..recording.totals import Adder, wrapped
+from .broker import run_async
+from .page import Page
+from .publisher import CommandReceiver, Publisher
 
 _KEPT, _MOST_CELLS = 4000, 500_000  # rows kept, and that times n
 _JUDGE_EVERY_S, _MOST_NODES_DRAWN = 2.0, 240
@@ -23,6 +34,8 @@ _COPIED = ("time_s", "order", "ks", "ka", "target", "rescue", "mode")
 
 
 class LiveView:
+    """It thins the rows, so its cost does not grow with the tick rate or with time."""
+
     def __init__(self, run: Run) -> None:
         self._run, self._ring = run, run.coupling.ring
         ring = self._ring
@@ -120,3 +133,59 @@ class LiveView:
     def _omega_since(self, row: int) -> Floats:
         added = self._since(row)
         return added["phase"] / (float(added["followed_s"]) * self._ring.units_per_s or math.inf)
+
+
+_FRAME_S = 0.1
+
+
+def tell(
+    folder: Path, buffer: RowBuffer, events: EventFile, over: threading.Event, watch: bool, own_broker: bool
+) -> None:
+    """Until the run is `over`, and then for as long as its loggers need and the config allows."""
+    run = Run(folder)
+    mqtt, receiver = run.config.mqtt, CommandReceiver(run, buffer, events, over)
+    page = Page(lambda values: receiver.submit(values, "page")) if watch else None
+    publisher = Publisher(run, mqtt, _warn, receiver, own_broker=own_broker) if mqtt else None
+    name, give_up_at = mqtt.rig if mqtt else folder.name, math.inf
+    if page:
+        page.open(_say)
+
+    async def look() -> None:
+        nonlocal give_up_at
+        live, last, next_s = LiveView(Run(folder)), False, time.monotonic()
+        while not last:
+            last = over.is_set()
+            if seen := await asyncio.to_thread(patiently, live.look):
+                flat, view = seen
+                if publisher:
+                    publisher.outbox.extend([("telemetry", flat), ("view", flat | view)])
+                if page:
+                    page.show({"rig": name, "state": "running"}, flat | view)
+            if page:
+                page.list_events(events.read())
+            next_s = max(next_s + _FRAME_S, time.monotonic())
+            await asyncio.sleep(next_s - time.monotonic())
+        ending = read_ending(folder)
+        if ending.ended == "running":  # The loop's process is still dying.
+            ending = Ending("crashed", "the run was killed")
+        if page:
+            page.show({"state": ending.ended, "parked": ending.parked, "because": ending.reason})
+            await asyncio.sleep(3 * _FRAME_S)  # for the browser to fetch that
+        if publisher and mqtt:
+            publisher.ending, give_up_at = ending, time.monotonic() + mqtt.linger_s
+
+    async def work() -> None:
+        await asyncio.gather(look(), *([publisher.serve(lambda: time.monotonic() < give_up_at)] if publisher else []))
+
+    run_async(work())
+    if mqtt and publisher and publisher.loggers and not publisher.complete:
+        _warn(f"a logger lacks part of this run. Send it later with: tweezer publish {folder} --url {mqtt.url}")
+
+
+def _say(text: str) -> None:
+    with suppress(OSError):
+        print(text, file=sys.stderr, flush=True)
+
+
+def _warn(text: str) -> None:
+    _say(f"MQTT: {text}")

@@ -1,16 +1,18 @@
-"""What a student builds the breadboards from."""
+"""What a student builds the breadboards from: the lists, and as SVG a node's schematic and its place on the board."""
 
-from collections.abc import Iterator
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from itertools import groupby
 
 from tweezer_hil.config.ring import Ring
 from tweezer_hil.errors import ConfigError
 
+from ..plans import as_csv, written
 from ..settings import EXACT
-from ..values import as_csv, written
-from . import node, pictures
+from . import node
 from .netlist import netlist
-from .node import DIODE, GROUND, RESISTOR, SUPPLY, Kind, Part
+from .node import DIODE, GROUND, RESISTOR, SUPPLY, Kind, Part, Point
 
 _SECONDS = 2.0  # that the netlist runs for by itself
 _RAILS = {"+": "near + rail", "-": "near - rail", "P": "far + rail", "M": "far - rail"}
@@ -26,18 +28,16 @@ def files_for(ring: Ring) -> dict[str, str]:
     if ring.n > node.MOST_NODES:
         raise ConfigError(f"ring.n: a Mega has timer pins for {node.MOST_NODES} nodes, not {ring.n}")
     return {
-        "schematic.svg": pictures.schematic(),
-        "breadboard.svg": pictures.breadboard(),
+        "schematic.svg": schematic(),
+        "breadboard.svg": breadboard(),
         "parts.csv": as_csv(_parts(ring.n)),
         "wiring.csv": as_csv([("node", "part", "value", "leg", "breadboard", "hole", "net"), *_wiring(ring.n)]),
         "ring.cir": "\n".join([*netlist(ring.n, EXACT, [f"{node.SUPPLY_V / 2:g}"] * ring.n, _SECONDS), ""]),
     }
 
 
-def _value(part: Part) -> str:
-    return (
-        str(part.value) if part.kind == DIODE else written(float(part.value), "ohm" if part.kind == RESISTOR else "F")
-    )
+def _value(part: Part, ohm: str = "ohm") -> str:
+    return str(part.value) if part.kind == DIODE else written(float(part.value), ohm if part.kind == RESISTOR else "F")
 
 
 def _parts(n: int) -> list[tuple[object, ...]]:
@@ -89,3 +89,148 @@ def _legs(k: int) -> Iterator[tuple[str, str, str, str, str, bool]]:
             yield "wire", "", leg, hole, net, False
     for net, hole in node.TO_THE_MEGA.items():
         yield "wire", "", f"from the Mega's {node.mega_pin(net, k)}", hole, net, False
+
+
+_GRID, _PITCH = 48, 32  # pixels
+_STYLE = """<style>
+path, rect, circle { fill: none; stroke: #111; stroke-width: 1.5; stroke-linecap: round }
+text { font: 14px sans-serif; text-anchor: middle }
+.head { font-weight: bold; text-anchor: start }
+.note { fill: #444; font-size: 13px; text-anchor: start }
+.net { fill: #1f5fa8; font-weight: bold }
+.small { font-size: 11px }
+</style>"""
+_ROWS = {"P": 0, "M": 1} | {row: 3 + at + (at > 4) * 2 for at, row in enumerate("jihgfedcba")} | {"+": 17.5, "-": 16.5}
+_RED, _BLACK, _GREEN, _BLUE = "#c62828", "#222", "#2e8b57", "#1f5fa8"
+
+
+def _svg(title: str, width: int, height: int, parts: Iterable[str]) -> str:
+    head = f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" width="{width}" height="{height}">'
+    paper = f'<rect width="{width}" height="{height}" style="fill: white; stroke: none"/>'
+    return "\n".join(
+        [head, f"<title>{title}</title>", _STYLE, paper, _text((20, 26), title, "head"), *parts, "</svg>\n"]
+    )
+
+
+def _text(at: Point, words: str, kind: str = "") -> str:
+    return f'<text x="{at[0]:g}" y="{at[1]:g}" class="{kind}">{words}</text>'
+
+
+def _line(points: Iterable[Point], style: str = "") -> str:
+    return f'<path d="M{" L".join(f"{x:g} {y:g}" for x, y in points)}" style="{style}"/>'
+
+
+def _dot(at: Point, radius: float, colour: str) -> str:
+    return f'<circle cx="{at[0]:g}" cy="{at[1]:g}" r="{radius}" style="fill: {colour}; stroke: none"/>'
+
+
+def _between(start: Point, end: Point, body: str) -> str:
+    """`body` is drawn about the origin, along x."""
+    angle = math.degrees(math.atan2(end[1] - start[1], end[0] - start[0]))
+    middle = f"{(start[0] + end[0]) / 2:g} {(start[1] + end[1]) / 2:g}"
+    return f'{_line([start, end])}<g transform="translate({middle}) rotate({angle:.1f})">{body}</g>'
+
+
+def _box(length: float, width: float, style: str) -> str:
+    return f'<rect x="{-length / 2}" y="{-width / 2}" width="{length}" height="{width}" style="{style}"/>'
+
+
+def _symbol(part: Part) -> str:
+    if part.kind == RESISTOR:
+        return _box(44, 14, "fill: white")
+    if part.kind == DIODE:
+        return '<path d="M-8 -9 L8 0 L-8 9 Z M8 -9 L8 9" style="fill: white"/>'
+    return _box(8, 6, "fill: white; stroke: none") + '<path d="M-4 -12 L-4 12 M4 -12 L4 12"/>'
+
+
+def schematic() -> str:
+    def at(point: Point, right: float = 0, down: float = 0) -> Point:
+        return 80 + _GRID * point[0] + right, 44 + _GRID * point[1] + down
+
+    drawn = [_line(map(at, wire)) for wires in node.WIRES.values() for wire in wires]
+    legs = Counter(leg for part in node.PARTS for leg in zip(part.points, part.nets, strict=True))
+    for part in (*node.PARTS, node.BYPASS):
+        start, end = map(at, part.points)
+        x, y = (start[0] + end[0]) / 2, (start[1] + end[1]) / 2
+        drawn.append(_between(start, end, _symbol(part)))
+        name, value = ((x + 40, y - 3), (x + 40, y + 14)) if start[0] == end[0] else ((x, y - 15), (x, y + 26))
+        drawn += [_text(name, part.name), _text(value, _value(part, "Ω"))]
+        for net, point in zip(part.nets, part.points, strict=True):
+            if net == GROUND:
+                drawn += [_line([at(point, -w, d), at(point, w, d)]) for w, d in ((10, 0), (6, 4), (2, 8))]
+            elif net == SUPPLY:
+                drawn.append(_text(at(point, 0, -8), "5 V", "net"))
+            elif net in node.TO_THE_MEGA:
+                pin = "analog pin" if net == "x" else "PWM pin"
+                drawn.append(_text(at(point, 42 if net == "x" else -38, 5), pin, "net"))
+    corners = [(point, net) for net, wires in node.WIRES.items() for wire in wires for point in wire]
+    junctions = [place for place in dict.fromkeys([*legs, *corners]) if legs[place] + node.wires_at(*place) > 2]
+    drawn += [_dot(at(point), 3.5, _BLACK) for point, _ in junctions]
+    plus, minus, out = (node.AMPLIFIER_POINTS[net] for net in ("plus", "minus", "out"))
+    triangle = [at(plus, 0, -28), at(minus, 0, 28), at(out)]
+    drawn += [_line([*triangle, triangle[0]]), _text(at(plus, 12, 5), "+"), _text(at(minus, 12, 5), "−")]
+    drawn.append(_text(at(plus, 44, 29), "U1"))
+    for net, point in node.AMPLIFIER_POINTS.items():
+        drawn.append(
+            _text(at(point, 22 if net == "out" else -22, -6), "{} ({})".format(*node.AMPLIFIER_PINS[net]), "net")
+        )
+    pins = node.SUPPLY_PINS
+    notes = (
+        f"U1 is half an {node.CHIP_NAME} in DIP-8. Its pins are those of a chip's first node, (and of its second).",
+        f"Pin {pins[SUPPLY]} goes to the Mega's 5 V, and pin {pins[GROUND]} to its GND. There is one C4 for each chip.",
+    )
+    drawn += [_text((20, 524 + 20 * line), note, "note") for line, note in enumerate(notes)]
+    return _svg("One node", 940, 560, drawn)
+
+
+def breadboard() -> str:
+    def at(hole: str, right: float = 0, down: float = 0) -> Point:
+        return 70 + _PITCH * int(hole[1:]) + right, 84 + _PITCH * _ROWS[hole[0]] + down
+
+    columns = range(1, 29)
+    drawn = ['<rect x="50" y="56" width="960" height="622" rx="8" style="fill: #f3f1ea; stroke: #bbb"/>']
+    drawn.append(
+        _line([at("f0", -18, 48), at("f29", 10, 48)], "stroke: #ddd8ca; stroke-width: 22; stroke-linecap: butt")
+    )
+    for row in _ROWS:
+        if rail := {"P": "+", "+": "+", "M": "−", "-": "−"}.get(row):
+            colour = _RED if rail == "+" else _BLUE
+            drawn.append(_line([at(f"{row}1"), at(f"{row}28")], f"stroke: {colour}; opacity: .35"))
+        drawn += [_text(at(f"{row}0", 0, 5), rail or row), *(_dot(at(f"{row}{c}"), 3, "#aaa") for c in columns)]
+    drawn += [_text(at(f"j{column}", 0, -16), str(column), "small") for column in columns]
+
+    (left, top), (right, bottom) = at(node.PIN_HOLES[8], -14, 12), at(node.PIN_HOLES[4], 14, -12)
+    drawn.append(f'<rect x="{left}" y="{top}" width="{right - left}" height="{bottom - top}" style="fill: #333"/>')
+    drawn.append(_dot((left, (top + bottom) / 2), 9, "#ddd8ca"))
+    white = '<text x="{:g}" y="{:g}" style="fill: white">{}</text>'
+    drawn.append(white.format((left + right) / 2 + 4, (top + bottom) / 2 + 5, node.CHIP_NAME))
+    for pin, hole in node.PIN_HOLES.items():
+        drawn += [_dot(at(hole), 5, "#777"), white.format(*at(hole, 0, -17 if pin < 5 else 28), pin)]
+    for net, holes in (*node.JUMPERS.items(), *node.CHIP_JUMPERS.items()):
+        colour = {SUPPLY: _RED, GROUND: _BLACK}.get(net, _GREEN)
+        drawn.append(_line(map(at, holes), f"stroke: {colour}; stroke-width: 5"))
+    for net, hole in node.TO_THE_MEGA.items():
+        drawn.append(_line([at(hole), at(hole, 0, -36)], f"stroke: {_BLUE}; stroke-width: 5"))
+        drawn.append(_text(at(hole, 14, -44), f"to {node.mega_pin(net, 1)}", "net"))
+    for part in (*node.PARTS, node.BYPASS):
+        start, end = map(at, part.holes)
+        colour = "#a9d2f0" if part.kind == RESISTOR else "#f6b97d" if part.kind == DIODE else "#f3dd6d"
+        length = min(60, math.dist(start, end) - 12)
+        ring = f'<path d="M{length / 2 - 7} -9 l0 18" style="stroke-width: 6; stroke-linecap: butt"/>' * (
+            part.kind == DIODE
+        )
+        drawn += [_between(start, end, _box(length, 18, f"fill: {colour}") + ring), _dot(start, 4, _BLACK)]
+        drawn += [
+            _dot(end, 4, _BLACK),
+            _text(((start[0] + end[0]) / 2, (start[1] + end[1]) / 2 + 4), part.name, "small"),
+        ]
+    legend = [f"{part.name} {_value(part, 'Ω')}" for part in (*node.PARTS, node.BYPASS)]
+    notes = [
+        ", ".join(legend[:8]),
+        ", ".join(legend[8:]),
+        "A diode's black ring is its cathode. Any hole of a rail will do.",
+    ]
+    drawn += [_text((50, 704 + 20 * line), note, "note") for line, note in enumerate(notes)]
+    return _svg(
+        "Node 1 on the breadboard. Node 2 mirrors it in the rows f to j, one column to the right.", 1030, 760, drawn
+    )

@@ -12,8 +12,8 @@ import serial
 from helpers import linux_only, posix_only, sets, tweezer, wait_until
 from mega.virtual import PATIENT, QUICK_BOOT, starter
 from tweezer_hil.drivers.serial_board import handshake, protocol
+from tweezer_hil.drivers.serial_board.emulator import default_port
 from tweezer_hil.drivers.serial_board.plant import SerialPlant
-from tweezer_hil.drivers.serial_board.virtual_port import default_port
 
 import tweezer_hil as th
 from tweezer_hil.testing import PlantContract

@@ -9,9 +9,9 @@ import pytest
 from helpers import wait_until
 from mega.virtual import starter
 from serial.urlhandler import protocol_socket
+from tweezer_hil.drivers.serial_board.link import vet
 from tweezer_hil.drivers.serial_board.plant import SerialPlant
-from tweezer_hil.drivers.serial_board.port_names import vet
-from tweezer_hil.drivers.serial_board.virtual_mega import Bridge
+from tweezer_hil.drivers.serial_board.virtual_board import Bridge
 
 import tweezer_hil as th
 

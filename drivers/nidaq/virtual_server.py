@@ -1,10 +1,25 @@
-"""What the virtual cards answer to the calls of NI's gRPC device server."""
+"""The virtual cards as NI's gRPC device server, on loopback, and what they answer to its calls."""
 
+import threading
+import time
 import uuid
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from nidaqmx.constants import ChannelType, FillMode, TerminalConfiguration, UsageTypeAI
+import grpc
+from nidaqmx.constants import (
+    ChannelType,
+    FillMode,
+    Level,
+    TerminalConfiguration,
+    UsageTypeAI,
+    WatchdogAOExpirState,
+    WDTTaskAction,
+)
+from nidaqmx.utils import unflatten_channel_string
 
+from .private import grpc_stubs
 from .settings import IN_LOCKSTEP, by_device
 from .virtual_card import (
     CONTINUOUS,
@@ -14,12 +29,13 @@ from .virtual_card import (
     OUTPUT_RANGES,
     SINGLE_POINT,
     Rack,
+    Refusal,
+    SampleClock,
     Task,
+    bad_value,
     on_timebase,
     terminals_of,
 )
-from .virtual_clock import SampleClock
-from .virtual_errors import Refusal, bad_value
 
 Reply = dict[str, Any] | None
 _CONVERT_RATE = 0x1848
@@ -226,3 +242,108 @@ class Calls:
         return {"samps_per_chan_written": 1}
 
     WriteDigitalLines = WriteAnalogF64
+
+
+class WatchdogCalls:
+    """After the X Series and cDAQ-9185 manuals."""
+
+    def __init__(self, rack: Rack) -> None:
+        self._rack = rack
+
+    def CreateWatchdogTimerTaskEx(self, request: Any) -> dict[str, Any]:
+        model = self._rack.model
+        if not self._rack.modules_of(request.device_name):
+            raise Refusal(-200662, "Device does not support a watchdog timer.", f"Device: {request.device_name}")
+        if request.timeout > model.longest_watchdog_s:
+            raise Refusal(
+                -200668,
+                "Requested value is not a supported value for Watchdog Timer Timeout.",
+                "Property: DAQmx_Watchdog_Timeout",
+                f"Requested Value: {request.timeout}",
+                f"Maximum Value: {model.longest_watchdog_s:.6f}",
+            )
+        self._rack.tasks[request.session_name] = Task(
+            "watchdog", [f"{request.device_name}/watchdog"], chassis=request.device_name, timeout_s=request.timeout
+        )
+        return {"task": {"name": request.session_name}, "new_session_initialized": True}
+
+    def CfgWatchdogAOExpirStates(self, request: Any) -> None:
+        if not self._rack.model.in_chassis:
+            text = "Device does not support a watchdog timer on analog outputs."
+            raise Refusal(-200662, text, f"Physical Channel Name: {request.channel_names}")
+        states = zip(request.expir_state_array, request.output_type_array, strict=True)
+        no_change = WatchdogAOExpirState.NO_CHANGE.value
+        self._expire_to(request, "ao", [None if kind == no_change else volts for volts, kind in states])
+
+    def CfgWatchdogDOExpirStates(self, request: Any) -> None:
+        levels = {Level.HIGH.value: 1.0, Level.NO_CHANGE.value: None}
+        self._expire_to(request, "do", [levels.get(state, 0.0) for state in request.expir_state_array])
+
+    def _expire_to(self, request: Any, kind: str, levels: list[float | None]) -> None:
+        rack, names = self._rack, unflatten_channel_string(request.channel_names)
+        task = rack.task(request.task.name, idle=True)
+        within_reach = [name for device in rack.modules_of(task.chassis) for name in rack.channels_of(device, kind)]
+        for name in names:
+            if name not in within_reach:  # NI does not say which code it uses for this.
+                raise Refusal(-200170, "Physical channel does not exist on this device.", f"Channel Name: {name}")
+        task.expiry |= dict(zip(names, levels, strict=True))
+
+    def ControlWatchdogTask(self, request: Any) -> None:
+        task = self._rack.task(request.task.name)
+        if request.action_raw == WDTTaskAction.CLEAR_EXPIRATION.value:
+            self._rack.need_unblocked(task)
+            self._rack.expired.discard(task.chassis)
+        elif task.chassis in self._rack.expired:
+            raise Refusal(-200644, "Attempt to reset watchdog timer failed, because the timer had already expired.")
+        task.fed_at = time.perf_counter()
+
+    def ResetDevice(self, request: Any) -> None:
+        """Resetting a module does not free its chassis."""
+        if not (modules := self._rack.modules_of(request.device_name)):
+            self._rack.need_device(request.device_name)
+            return
+        for task in self._rack.tasks.values():
+            if request.device_name in self._rack.chassis_used_by(task):
+                task.running = False
+        self._rack.power_up(modules)
+
+
+def serve(rack: Rack, lockstep: bool, announce: Callable[[str], None]) -> None:
+    """Until interrupted."""
+    messages, services = grpc_stubs()
+    servicer, lock = services.NiDAQmxServicer(), threading.Lock()
+
+    def handler(calls: object, name: str) -> Callable[[Any, Any], Any]:
+        call, response = getattr(calls, name), getattr(messages, f"{name}Response")
+
+        def handle(request: Any, context: Any) -> Any:
+            if rack.past(rack.faults.hang_s):
+                if context.add_callback((given_up := threading.Event()).set):
+                    given_up.wait()
+                context.abort(grpc.StatusCode.DEADLINE_EXCEEDED, "Deadline Exceeded")
+            try:
+                with lock:
+                    return response(**call(request) or {})
+            except Refusal as refusal:
+                context.set_trailing_metadata((("ni-error", str(refusal.code)),))
+                task_name = request.task.name if hasattr(request, "task") else ""
+                context.abort(grpc.StatusCode.UNKNOWN, refusal.in_full(task_name))
+
+        return handle
+
+    for calls in (Calls(rack, lockstep), WatchdogCalls(rack)):
+        for name in dir(calls):
+            if name[0].isupper():
+                setattr(servicer, name, handler(calls, name))
+    server = grpc.server(ThreadPoolExecutor(2))
+    services.add_NiDAQmxServicer_to_server(servicer, server)
+    port = server.add_insecure_port("127.0.0.1:0")
+    server.start()
+    try:
+        announce(f"127.0.0.1:{port}")
+        while True:
+            time.sleep(0.01)
+            with lock:
+                rack.watch()
+    finally:
+        server.stop(0)
