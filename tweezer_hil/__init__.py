@@ -13,9 +13,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .bringup.calibrating import calibrate
-    from .bringup.checking import check
-    from .bringup.tuning import tune
+    from .bringup.procedures import calibrate, check, tune
     from .config import Config, Settings, init, load_config, presets
     from .control.law import ControlLaw, Observation
     from .errors import ConfigError, PlantError, RunFault, TweezerError
@@ -41,9 +39,7 @@ __all__ = [
 
 # Imported on first use, so that `tweezer --help` and the writer process start at once.
 _HOMES = {
-    "bringup.calibrating": ("calibrate",),
-    "bringup.checking": ("check",),
-    "bringup.tuning": ("tune",),
+    "bringup.procedures": ("calibrate", "check", "tune"),
     "config": ("Config", "Settings", "init", "load_config", "presets"),
     "control.law": ("ControlLaw", "Observation"),
     "errors": ("ConfigError", "PlantError", "RunFault", "TweezerError"),

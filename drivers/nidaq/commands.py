@@ -38,7 +38,9 @@ def emulate(
 
     rig = api.load_config(config, rig_overrides(assignments, "nidaq", {}))
     require_package(grpc=True)
-    from .virtual_card import MODELS, Faults, Rack
+    from .virtual_card import MODELS, CardFaults, Rack
     from .virtual_server import serve
 
-    serve(Rack(rig, MODELS[card], check_table("fault", Faults, overrides_from(faults)), loopback, say), lockstep, say)
+    serve(
+        Rack(rig, MODELS[card], check_table("fault", CardFaults, overrides_from(faults)), loopback, say), lockstep, say
+    )

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .acquisition import Acquisition
     from .station import Station
 
+_AT_RAIL = 1e-4  # of the input range
 _RELEASE_S = 5.0  # for the driver to free the tasks of a killed process
 
 
@@ -44,9 +45,7 @@ class NidaqPlant(OscillatorPlant):
     holds_outputs = True
     _station: "Station | None" = None
     _running: "Acquisition | None" = None
-    _label: str | None = (
-        None  # of the tasks. It outlives a connection, because the writer process is told it only once.
-    )
+    _label: str | None = None  # of the tasks. It outlives a connection, as the writer process is told it only once.
 
     def _reach(self) -> "Station":
         self._settings: NidaqSettings = self.config.plant.settings
@@ -93,7 +92,7 @@ class NidaqPlant(OscillatorPlant):
         return PlantInfo(
             rate_hz=running.rate_hz,
             skew_s=by_axis([delays_s[name] for name in settings.inputs], n),
-            rails=self._front.rails(low + 1e-4 * (high - low), high - 1e-4 * (high - low)),
+            rails=self._front.rails(low + _AT_RAIL * (high - low), high - _AT_RAIL * (high - low)),
             gain_range=self._front.gain_range,
             details={
                 "devices": found.products,

@@ -162,13 +162,7 @@ class Survey:
 
 def survey(station: Station, settings: NidaqSettings, rate_hz: float) -> Survey:
     inputs, outputs = by_device(settings.inputs), by_device(settings.outputs)
-    present = station.device_names()
-    for name in (*inputs, *outputs):
-        if name.lower() not in map(str.lower, present):
-            raise PlantError(
-                f"there is no NI device {name!r} (NI -200220). Correct plant.nidaq.inputs and outputs, or plug it in. "
-                f"Devices present: {', '.join(present) or 'none'}."
-            )
+    _refuse_absent(station, [*inputs, *outputs])
     faults: list[str] = []
     multiplexed, spans, modes = [], [], []
     for name, channels in inputs.items():
@@ -177,15 +171,9 @@ def survey(station: Station, settings: NidaqSettings, rate_hz: float) -> Survey:
             _check_terminals(station, name, channels, settings.terminals, faults)
             spans.append(_range_for("input", name, settings.input_range_v, device.ai_voltage_rngs, faults))
             modes.append(device.ai_samp_modes)
-            highest = device.ai_max_multi_chan_rate
+            _check_rate(device, name, len(channels), rate_hz, faults)
             if not device.ai_simultaneous_sampling_supported:
                 multiplexed.append(name)
-                highest /= len(channels)
-            if rate_hz > highest:
-                faults.append(
-                    f"loop.rate_hz: {name} scans {len(channels)} inputs at most {math.floor(highest)} times a second. "
-                    f"Use {math.floor(highest / 2)} or less to leave time to answer, or {_more_room('inputs', device)}."
-                )
     for name, channels in outputs.items():
         device = station.device(name)
         if _all_exist("outputs", device, channels, device.ao_physical_chans.channel_names, faults):
@@ -199,6 +187,38 @@ def survey(station: Station, settings: NidaqSettings, rate_hz: float) -> Survey:
     products = {name: station.device(name).product_type for name in inputs | outputs}
     simulated = [name for name in products if station.device(name).is_simulated]
     cautions = [_simulation_caution(name, products[name]) for name in simulated]
+    return Survey(
+        products=", ".join(f"{name} ({product})" for name, product in products.items()),
+        single_point=single_point,
+        multiplexed=multiplexed,
+        input_range_v=(max(span[0] for span in spans), min(span[1] for span in spans)),
+        simulated=simulated,
+        lockstep=all(name in simulated and product.endswith(IN_LOCKSTEP) for name, product in products.items()),
+        cautions=cautions + _cautions(settings, single_point, multiplexed),
+    )
+
+
+def _refuse_absent(station: Station, names: list[str]) -> None:
+    present = station.device_names()
+    for name in names:
+        if name.lower() not in map(str.lower, present):
+            raise PlantError(
+                f"there is no NI device {name!r} (NI -200220). Correct plant.nidaq.inputs and outputs, or plug it in. "
+                f"Devices present: {', '.join(present) or 'none'}."
+            )
+
+
+def _check_rate(device: Device, name: str, count: int, rate_hz: float, faults: list[str]) -> None:
+    highest = device.ai_max_multi_chan_rate / (1 if device.ai_simultaneous_sampling_supported else count)
+    if rate_hz > highest:
+        faults.append(
+            f"loop.rate_hz: {name} scans {count} inputs at most {math.floor(highest)} times a second. "
+            f"Use {math.floor(highest / 2)} or less to leave time to answer, or {_more_room('inputs', device)}."
+        )
+
+
+def _cautions(settings: NidaqSettings, single_point: bool, multiplexed: list[str]) -> list[str]:
+    cautions = []
     if settings.mode == "auto" and not single_point:
         cautions.append(
             "the card offers no hardware-timed single point, so the run uses continuous mode, in which the outputs' "
@@ -210,15 +230,7 @@ def survey(station: Station, settings: NidaqSettings, rate_hz: float) -> Survey:
             'with terminals = "nrse", X Series cards measure ai16 and up against AI SENSE 2 (from ai80, AI SENSE 3; '
             "from ai144, AI SENSE 4). Check that the ring's ground is wired there too, and not only to AI SENSE."
         )
-    return Survey(
-        products=", ".join(f"{name} ({product})" for name, product in products.items()),
-        single_point=single_point,
-        multiplexed=multiplexed,
-        input_range_v=(max(span[0] for span in spans), min(span[1] for span in spans)),
-        simulated=simulated,
-        lockstep=all(name in simulated and product.endswith(IN_LOCKSTEP) for name, product in products.items()),
-        cautions=cautions,
-    )
+    return cautions
 
 
 def _simulation_caution(name: str, product: str) -> str:

@@ -65,7 +65,7 @@ MODELS = {
 }
 
 
-class Faults(Settings):
+class CardFaults(Settings):
     late: float = Field(0, ge=0, le=0.5)  # share of ticks that miss one to three clocks (lockstep only)
     reserved: bool = False  # another program holds the inputs
     no_shared_clock: bool = False  # the outputs cannot take the inputs' clock
@@ -115,7 +115,7 @@ class Rack:
     """The devices that a config names, their tasks, and what their outputs hold."""
 
     def __init__(
-        self, config: Config, model: Model, faults: Faults, loopback: bool, report: Callable[[str], None]
+        self, config: Config, model: Model, faults: CardFaults, loopback: bool, report: Callable[[str], None]
     ) -> None:
         self.settings: NidaqSettings = config.plant.settings
         self.model, self.faults, self.report = model, faults, report
@@ -300,8 +300,9 @@ class Rack:
 
 def terminals_of(channel: str) -> list[int]:
     """A differential input takes a second pin, eight higher."""
-    paired = [TerminalConfiguration.DIFF.value] * (int(channel.rpartition("ai")[2]) % 16 < 8)
-    return [TerminalConfiguration.RSE.value, TerminalConfiguration.NRSE.value, *paired]
+    single_ended = [TerminalConfiguration.RSE.value, TerminalConfiguration.NRSE.value]
+    has_second_pin = int(channel.rpartition("ai")[2]) % 16 < 8
+    return [*single_ended, TerminalConfiguration.DIFF.value] if has_second_pin else single_ended
 
 
 _USB_DELAY_S = 1e-3
@@ -385,7 +386,7 @@ class SampleClock:
             of_other_tasks = self._pending[1] if self._pending else {}
             self._pending = (self._clock + 1 if self._task.running else 0, of_other_tasks | levels)
         elif self._task.running:
-            delay_s = min(_USB_DELAY_S, 1 / self._task.rate_hz) * self._lockstep
+            delay_s = min(_USB_DELAY_S, 1 / self._task.rate_hz) if self._lockstep else 0.0
             self._rack.set_levels(levels, self._first_s + self._now_s() + delay_s)
         else:
             self._rack.set_levels(levels, self._rack.ring.time_s)

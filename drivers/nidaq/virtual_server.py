@@ -52,7 +52,7 @@ class Calls:
 
     def __init__(self, rack: Rack, lockstep: bool) -> None:
         self._rack, self._clock = rack, SampleClock(rack, lockstep)
-        self._product = rack.model.product + IN_LOCKSTEP * lockstep
+        self._product = rack.model.product + (IN_LOCKSTEP if lockstep else "")
 
     def _task(self, request: Any, *, idle: bool = False) -> Task:
         return self._rack.task(request.task.name, idle=idle)
@@ -110,32 +110,27 @@ class Calls:
         attributes = {0x187F: (kind or ChannelType.DIGITAL_OUTPUT).value, 0x0695: UsageTypeAI.VOLTAGE.value}
         return _value(attributes, request, "value_raw")
 
-    def ClearTask(self, request: Any) -> Reply:
+    def ClearTask(self, request: Any) -> None:
         if task := self._rack.tasks.get(request.task.name):
             self._rack.need_link(task)  # The worst case: a task that could not be cleared keeps its reservation.
             self._stop(task)
         self._rack.clear(request.task.name)
-        return None
 
-    def CreateAIVoltageChan(self, request: Any) -> Reply:
+    def CreateAIVoltageChan(self, request: Any) -> None:
         task, span = self._task(request, idle=True), (request.min_val, request.max_val)
         self._rack.add_channels(task, "ai", request.physical_channel, span, request.terminal_config_raw)
-        return None
 
-    def CreateAOVoltageChan(self, request: Any) -> Reply:
+    def CreateAOVoltageChan(self, request: Any) -> None:
         span = (request.min_val, request.max_val)
         self._rack.add_channels(self._task(request, idle=True), "ao", request.physical_channel, span)
-        return None
 
-    def CreateDOChan(self, request: Any) -> Reply:
+    def CreateDOChan(self, request: Any) -> None:
         self._rack.add_channels(self._task(request, idle=True), "do", request.lines, (0, 1))
-        return None
 
-    def CfgSampClkTiming(self, request: Any) -> Reply:
+    def CfgSampClkTiming(self, request: Any) -> None:
         task = self._task(request, idle=True)
         task.mode, task.rate_hz, task.source = request.sample_mode_raw, on_timebase(request.rate), request.source
         task.buffer = max(request.samps_per_chan, 1000)
-        return None
 
     def _timing_devices(self, task: Task, request: Any) -> list[str]:
         if self._rack.faults.no_convert_rate:
@@ -154,14 +149,13 @@ class Calls:
 
     GetTimingAttributeExDouble = GetTimingAttributeDouble
 
-    def SetTimingAttributeDouble(self, request: Any) -> Reply:
+    def SetTimingAttributeDouble(self, request: Any) -> None:
         task = self._task(request, idle=True)
         devices, fastest = self._timing_devices(task, request), self._rack.model.aggregate_hz
         _value({_CONVERT_RATE: None}, request)
         if request.value > fastest:
             raise bad_value("AIConv_Rate", request.value, f"Maximum Value: {fastest}")
         task.convert_rates_hz |= dict.fromkeys(devices, on_timebase(request.value))
-        return None
 
     SetTimingAttributeExDouble = SetTimingAttributeDouble
 
@@ -169,27 +163,23 @@ class Calls:
         device = self._task(request).channels[0].partition("/")[0]
         return _value({0x2F1B: f"/{device}/ai/SampleClock"}, request)
 
-    def SetRealTimeAttributeBool(self, request: Any) -> Reply:
+    def SetRealTimeAttributeBool(self, request: Any) -> None:
         _value({0x22EE: None}, request)
         self._task(request, idle=True).late_as_warning = request.value
-        return None
 
-    def SetRealTimeAttributeUInt32(self, request: Any) -> Reply:
+    def SetRealTimeAttributeUInt32(self, request: Any) -> None:
         _value({0x22ED: None}, request)
         self._task(request, idle=True).warm_up = request.value
-        return None
 
-    def StartTask(self, request: Any) -> Reply:
+    def StartTask(self, request: Any) -> None:
         task = self._task(request)
         self._rack.reserve(task)
         if task.kind == "ai" and task.mode:
             self._clock.start(task)
             self._rack.report("sampling")
-        return None
 
-    def StopTask(self, request: Any) -> Reply:
+    def StopTask(self, request: Any) -> None:
         self._stop(self._task(request))
-        return None
 
     def _stop(self, task: Task) -> None:
         task.running = False

@@ -28,10 +28,10 @@ def emulate(
     """A virtual board in front of the config's simulated ring. Its first line is the port."""
     from tweezer_hil.config.check import check_table
 
-    from .emulator import Emulator, Faults, SocketPort, default_port
+    from .emulator import BoardFaults, Emulator, SocketPort, default_port
 
     rig = api.load_config(config, rig_overrides(assignments, "serial", {"port": "unused"}))
-    injected = check_table("fault", Faults, overrides_from(faults))
+    injected = check_table("fault", BoardFaults, overrides_from(faults))
     emulator = Emulator(rig, injected, lockstep, say)
     # A pty cannot come back under its old name.
     port = SocketPort() if socket or injected.replug_s is not None else default_port()

@@ -112,7 +112,7 @@ _OLD_BYTES_AFTER_S = 0.02  # once pyserial has emptied the computer's own buffer
 _CHATTER = b"\xf8\x00\xffbootloader ready\r\n"
 
 
-class Faults(Settings):
+class BoardFaults(Settings):
     corrupt: float = Field(0, ge=0, le=0.5)  # share of frames, in both directions, with a damaged byte
     drop: float = Field(0, ge=0, le=0.5)  # share of frames lost
     split: bool = False  # frames arrive in pieces
@@ -131,7 +131,7 @@ class Faults(Settings):
 class Emulator:
     """The ring's time passes only while the board samples."""
 
-    def __init__(self, config: Config, faults: Faults, lockstep: bool, report: Callable[[str], None]) -> None:
+    def __init__(self, config: Config, faults: BoardFaults, lockstep: bool, report: Callable[[str], None]) -> None:
         self._board = VirtualBoard(config, report, lockstep)
         self._faults, self._lockstep, self._report = faults, lockstep, report
         self._bootloader, self._bridge = Bootloader(faults.boot_s), Bridge(self._board.baud, faults.latency_s)
@@ -253,10 +253,10 @@ class Emulator:
         self._port.send(data)
 
     def _spoiled(self, frame: bytes) -> bytes:
-        luck = self._random.random()
-        if luck >= self._faults.drop + self._faults.corrupt:
+        draw = self._random.random()
+        if draw >= self._faults.drop + self._faults.corrupt:
             return frame
-        if luck < self._faults.drop:
+        if draw < self._faults.drop:
             return b""
         damaged = bytearray(frame)
         damaged[self._random.randrange(len(frame))] ^= self._random.randrange(1, 256)

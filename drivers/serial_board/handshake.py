@@ -75,7 +75,8 @@ def greet(link: Link, scanned: int, revived: Callable[[], None]) -> Info:
 
 def refuse_the_other_kind(board: Info, host_coupled: bool) -> None:
     if (board.version == protocol.FOR_DRIVES) != host_coupled:
-        has, needs = ("two gains", "a drive for each node")[:: 1 if host_coupled else -1]
+        gains, drives = "two gains", "a drive for each node"
+        has, needs = (gains, drives) if host_coupled else (drives, gains)
         raise ConfigError(
             f"coupling.by: this config needs {needs}, and the board's sketch writes {has} (protocol {board.version}). "
             "Flash the sketch that `tweezer firmware DIR --config CONFIG` writes."

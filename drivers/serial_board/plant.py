@@ -20,6 +20,7 @@ from .settings import SerialSettings
 _CLOCK_DRIFT = 0.01  # a board's ceramic resonator may be this far from the host's clock
 _PROMPT_S, _STARTS = 0.1, 3  # a first sample that takes longer is of unknown age, so the board is started again
 _MANY_BUNCHES, _MANY_STALE = 10, 100
+_LEAST_GAP_PERIODS = 10  # at a restart
 _COUNTERS = ("lost_samples", "stale_samples", "lost_gains", "watchdog_trips", "reboots")
 _EXTRAS = {"acked_tick": "1", "acked_ago_s": "s"} | dict.fromkeys(_COUNTERS, "1")
 _ACKED_TICK, _ACKED_AGO, _LOST, _STALE, _LOST_GAINS, _TRIPS, _REBOOTS, _LATE = range(8)
@@ -57,9 +58,14 @@ class SerialPlant(OscillatorPlant):
         self._taken_at = math.inf  # when the last sample was measured, by the host's clock
 
         self._link = Link(settings.port, settings.baud, self._warn_once)
+        self._meet_the_board()
+        return self._describe(channels)
+
+    def _meet_the_board(self) -> None:
+        """Refuse one that cannot serve the config, and work out its parking codes."""
+        settings = self._settings
         handshake.await_sketch(self._link, handshake.BOOT_S)
         self._board = board = handshake.greet(self._link, self._scanned, self._note_revival)
-        self._lockstep = board.lockstep
         if board.simulated:
             self._warn_once(f"the board on {settings.port} is a simulated device ({board.name}), not a real circuit.")
         handshake.refuse_the_other_kind(board, self.config.host_coupled)
@@ -71,6 +77,9 @@ class SerialPlant(OscillatorPlant):
                 "`tweezer firmware DIR --config CONFIG` writes."
             )
 
+    def _describe(self, channels: Floats) -> PlantInfo:
+        """Also how a sample's codes become model units."""
+        settings, board, n = self._settings, self._board, self.config.ring.n
         low, high = settings.input_range_v
         step_v = (high - low) / (1 << board.adc_bits)
         self._places = (protocol.SAMPLE_CODES_AT + 2 * channels).astype(np.int64)
@@ -119,7 +128,9 @@ class SerialPlant(OscillatorPlant):
             if not self._sampling:  # Started only now, so that no backlog builds up while the run is prepared.
                 self._start()
                 since, starts = time.perf_counter(), starts + 1
-            if self._lockstep and not self._prompted:  # A real board needs none, and its bootloader would stay for it.
+            if (
+                self._board.lockstep and not self._prompted
+            ):  # A real board needs none, and its bootloader would stay for it.
                 self._link.send(POLL)
                 self._prompted = True
             overdue = time.perf_counter() - since > self._settings.timeout_s  # Judged first, in case the host stalls.
@@ -147,11 +158,11 @@ class SerialPlant(OscillatorPlant):
                 self._await_restart(since)
 
     def _began_late(self, now: float) -> bool:
-        return not self._lockstep and now - self._started_at > _PROMPT_S + 2 * self._period_us / 1e6
+        return not self._board.lockstep and now - self._started_at > _PROMPT_S + 2 * self._period_us / 1e6
 
     def _outlived(self, now: float) -> bool:
         """Whether the watchdog has had time to park since the last sample, whose gains must not undo that."""
-        return now - self._taken_at > self._settings.watchdog_s and not self._lockstep
+        return now - self._taken_at > self._settings.watchdog_s and not self._board.lockstep
 
     def _take(self, message: bytes, arrived: int, now: float) -> None:
         sequence, counts = message[1] | message[2] << 8, self._counts
@@ -227,7 +238,7 @@ class SerialPlant(OscillatorPlant):
     def _bridge_restart(self, now: float) -> None:
         """The board's clock starts anew, so the gap is the host's estimate: long enough to carry no phase over."""
         self._restarted = False
-        gap_s = max(now - self._taken_at, 10 / self.config.ring.f0_hz)
+        gap_s = max(now - self._taken_at, _LEAST_GAP_PERIODS / self.config.ring.f0_hz)
         slots = math.ceil(gap_s * 1e6 / self._period_us) + 1
         self._time_us += slots * self._period_us
         if slots - 1 > self.config.max_missed:

@@ -131,7 +131,8 @@ class DriveSchedule:
         if acked <= acked_before:
             return 0
         after_us = (applied_us - self._named_us[acked % _REMEMBERED] + self._period_us // 2) & 0xFFFFFFFF
-        late = (after_us > self._period_us) + (acked - acked_before - 1) * (acked_before >= 0 and none_unseen)
+        skipped = acked - acked_before - 1 if acked_before >= 0 and none_unseen else 0
+        late = skipped + int(after_us > self._period_us)
         self._late += late
         return late
 

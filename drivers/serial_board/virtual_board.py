@@ -50,7 +50,8 @@ class VirtualBoard:
         self._name = "virtual lockstep" if lockstep else "virtual"
         self._converters, self._report = Converters(config), report
         self._inputs, self._outputs, self._bits, self._boot_codes = sketch.board_for(config)
-        self._version, self.baud = 1 + config.host_coupled, config.plant.settings.baud
+        self._version = protocol.FOR_DRIVES if config.host_coupled else protocol.FOR_GAINS
+        self.baud = config.plant.settings.baud
         self._channel_us, self._busy_us_per_input, self._busy_us = _TIMES_US[self._version]
         self._waiting: deque[tuple[int, int, Sequence[int]]] = deque(maxlen=MOST_WAITING)  # time, tick, codes
         self.parked, self.now_us = True, 0
@@ -143,7 +144,7 @@ class VirtualBoard:
             times[0], self._tick, times[1], self.parked, self._trips % 2**8, self._lost_commands % 2**16
         )
         self._sequence += 1
-        return protocol.frame(SAMPLE, self._sequence, fields + struct.pack(f"<{len(codes)}H", *codes))
+        return protocol.frame(SAMPLE, self._sequence, fields + protocol.packed(codes))
 
     def watch(self, until_us: float) -> None:
         """Park if the host has been silent for too long by then."""

@@ -207,7 +207,8 @@ def interface(n: int, board: str, dac: str) -> Iterator[str]:
         yield f"D2_{net} gnd5 shifted{net} BAT85"
         yield f"XU5_{net} shifted{net} vdd5 gnd5 adc{net} follower"
     for side in ("minus", "plus"):
-        yield from [f"Vdac{side} dac{side} gnd5 {dac}"] * bool(dac)
+        if dac:
+            yield f"Vdac{side} dac{side} gnd5 {dac}"
         yield f"R15_{side} vdd5 dac{side} {ohms['R15']}"
         yield f"R16_{side} dac{side} gnd5 {ohms['R16']}"
         yield f"R17_{side} dac{side} in{side} {ohms['R17']}"

@@ -29,6 +29,7 @@ def circuit(
     refuse_if_used(folder)
     for name, text in contents.items():
         write_new(folder / name, text.encode())
-    say(f"Wrote {', '.join(contents)} to {folder}." + " The config for that circuit needs:" * bool(keys))
+    wrote = f"Wrote {', '.join(contents)} to {folder}."
+    say(f"{wrote} The config for that circuit needs:" if keys else wrote)
     if keys:
         say_table(keys.items())

@@ -16,6 +16,7 @@ from .settings import EXACT
 
 _PERIODS = 100  # that the netlist runs for by itself
 _MOST_AMPS_A_NODE, _MOST_OTHER_AMPS, _MARGIN = 0.04, 0.02, 1.8  # a TL074 takes up to 10 mA, and an AD633 6 mA
+_PREFIXES = {-4: "p", -3: "n", -2: "u", -1: "m", 0: "", 1: "k", 2: "M", 3: "G"}  # by the power of 1,000
 _QUAD = "DIP-14", "out, -, +: 1 2 3, 7 6 5, 8 9 10, 14 13 12; supply + 4, - 11"
 
 
@@ -36,7 +37,7 @@ def files_for(config: Config) -> tuple[dict[str, str], dict[str, str]]:
 
 def _parts_list(ring: Ring, parts: Design) -> str:
     n, links, values = ring.n, 2 * ring.r * ring.n, parts.values | INTERFACE_OHMS
-    followers, amps = -(-n // 2), _MARGIN * (_MOST_AMPS_A_NODE * n + _MOST_OTHER_AMPS)
+    followers, amps = math.ceil(n / 2), _MARGIN * (_MOST_AMPS_A_NODE * n + _MOST_OTHER_AMPS)
     rows = [
         ("U1 U2 U3 U4", n, "TL074", "quad op-amp", "two integrators, an inverter and an amplifier", *_QUAD),
         ("M1 M2 M3 M4", 4 * n, "AD633", "four-quadrant multiplier", "x squared, damping, and each side's gain",
@@ -71,7 +72,7 @@ def _parts_list(ring: Ring, parts: Design) -> str:
 
 def written(value: float, unit: str) -> str:
     power = math.floor(math.log10(value * 1.0001) / 3)
-    return f"{value / 1000.0**power:.3g} {'pnum kMG'[power + 4].strip()}{unit}"
+    return f"{value / 1000.0**power:.3g} {_PREFIXES[power]}{unit}"
 
 
 def as_csv(rows: Iterable[Sequence[object]]) -> str:

@@ -75,7 +75,7 @@ class SpicePlant(OscillatorPlant):
         self._settings = settings.model_copy(update={"input_v_per_unit": settings.input_v_per_unit or v_per_unit})
         self._front = FrontEnd(replace(config, plant=replace(config.plant, settings=self._settings)))
         self._noise = np.random.default_rng([settings.seed, 1])
-        self._held = np.array(self._front.park_v) * config.host_coupled
+        self._held = np.array(self._front.park_v) if config.host_coupled else np.zeros(len(settings.outputs))
         self._on_the_way: deque[Floats] = deque()
 
         if settings.library:  # Loading a library runs its code, and the config may be someone else's.

@@ -95,7 +95,7 @@ def test_repeating_shows_the_errors_shrink(spawn):
 INTERRUPTED_WITHIN_PYDANTIC = """
 import signal, sys, pydantic
 from tweezer_hil import cli
-from tweezer_hil.bringup import calibrating
+from tweezer_hil.bringup import procedures as calibrating
 
 class Slow(pydantic.BaseModel):
     @pydantic.model_serializer

@@ -17,9 +17,10 @@ from .signals import Inference, Mask, Waveforms
 
 _MOST_MISSED, _MOST_NOISE, _MOST_MISFIT, _MOST_F0_ERROR = 0.05, 0.1, 0.25, 0.05
 _MOST_UNEXPLAINED = 0.3
+_MOST_RING_ERROR, _MOST_SCALE_ERROR = 0.25, 0.25  # shares of the config's numbers, and of a channel's amplitude
+_NO_EFFECT, _WEAKEST, _STRONGEST = 0.25, 0.5, 2  # an output's effect against the config's
 _MOST_SKEW, _MOST_CORRECTED_SKEW = 40, 100  # degrees
 _SECOND_CHANCE_S = 8.0
-_SIDES = ("minus", "plus")
 
 
 class Finding(TypedDict):
@@ -58,21 +59,18 @@ def rate(config: Config, trace: Trace) -> Finding:
     return fails("rate", found, f"Lower loop.rate_hz to {safe_hz:.3g} or less, or close other programs.")
 
 
-class RateRefused(Exception):
-    def __init__(self, error: ConfigError) -> None:
-        found, _, remedy = str(error).removeprefix("loop.rate_hz: ").partition(". ")
-        self.finding = fails("rate", found, remedy)
-
-
-def listen_patiently(config: Config) -> Trace:
-    """At the config's rate, and for longer if slots were missed, since one stall is much of a second."""
+def listen_patiently(config: Config) -> tuple[Trace | None, Finding]:
+    """The parked ring, unless the device refuses the rate; and the finding on the rate."""
     try:
         parked = listen(config, config.loop.rate_hz)
     except ConfigError as error:
         if error.keys != ["loop.rate_hz"]:
             raise
-        raise RateRefused(error) from None
-    return parked if rate(config, parked)["passed"] else listen(config, config.loop.rate_hz, _SECOND_CHANCE_S)
+        found, _, remedy = str(error).removeprefix("loop.rate_hz: ").partition(". ")
+        return None, fails("rate", found, remedy)
+    if not rate(config, parked)["passed"]:  # One stall is much of a second.
+        parked = listen(config, config.loop.rate_hz, _SECOND_CHANCE_S)
+    return parked, rate(config, parked)
 
 
 def dead(config: Config, trace: Trace) -> Finding:
@@ -126,7 +124,8 @@ def model(config: Config, fit: Fit) -> Finding:
     ring = config.ring
     coupling = ring.coupling * fit.coupling / fit.speed
     found = f"epsilon is {fit.epsilon:.3g}, and the coupling {coupling[0]:.3g} and {coupling[1]:.3g}"
-    if np.abs(np.append(fit.coupling / fit.speed, fit.epsilon / np.mean(ring.parameters["epsilon"])) - 1).max() > 0.25:
+    against_config = np.append(fit.coupling / fit.speed, fit.epsilon / np.mean(ring.parameters["epsilon"]))
+    if np.abs(against_config - 1).max() > _MOST_RING_ERROR:
         return fails("ring", found, f"Mend the circuit, or set ring.epsilon and ring.{ring.coupling_key} to that.")
     return passes("ring", found)
 
@@ -167,25 +166,17 @@ def wiring(config: Config, trace: Trace, inference: Inference) -> list[Finding]:
 
 def _outputs(response: Floats) -> Finding:
     own, crossed = np.diag(response), np.diag(response[::-1])
-    if (np.abs(crossed) > np.maximum(np.abs(own), 0.25)).all():
+    if (np.abs(crossed) > np.maximum(np.abs(own), _NO_EFFECT)).all():
         found = "the outputs are swapped, or the nodes are numbered the other way round"
         return fails("outputs", found, "Exchange the two wires, or their places in `outputs`.")
-    for faulty, found, remedy in (
-        (
-            np.abs(own) < 0.25,
-            "disconnected: it has no effect",
-            "Check its wire, its multipliers and the output's scale.",
-        ),
-        (own < 0, "inverted", "Negate its output_v_per_unit."),
-        (
-            (own < 0.5) | (own > 2),
-            f"off by a factor of {abs(own[np.abs(own - 1).argmax()]):.1f}",
-            "Divide its output_v_per_unit by that.",
-        ),
-    ):
-        if faulty.any():
-            names = " and ".join(np.array(_SIDES)[faulty])
-            return fails("outputs", f"{'each of ' * int(faulty.all())}{names} is {found}", remedy)
+    if (dead := np.abs(own) < _NO_EFFECT).any():
+        remedy = "Check its wire, its multipliers and the output's scale."
+        return fails("outputs", f"{_sides(dead)} is disconnected: it has no effect", remedy)
+    if (inverted := own < 0).any():
+        return fails("outputs", f"{_sides(inverted)} is inverted", "Negate its output_v_per_unit.")
+    if (off := (own < _WEAKEST) | (own > _STRONGEST)).any():
+        found = f"{_sides(off)} is off by a factor of {own[np.abs(own - 1).argmax()]:.1f}"
+        return fails("outputs", found, "Divide its output_v_per_unit by that.")
     return passes("outputs", "each drives its own side")
 
 
@@ -202,13 +193,13 @@ def skew(config: Config, trace: Trace, unreported: float = 0.0) -> Finding:
         return fails("skew", f"{found}, too much to trust the correction", "Scan faster, or slow the ring.")
     if np.ptp(degrees) > _MOST_SKEW and not config.control.deskew:
         return fails("skew", found, "Set control.deskew = true.")
-    return passes("skew", found + ", which is corrected" * config.control.deskew)
+    return passes("skew", f"{found}, which is corrected" if config.control.deskew else found)
 
 
 def scales(config: Config, fit: Fit) -> Finding:
     sizes = config.ring.cycle.amplitudes[: len(fit.scale), None]
     off = np.maximum(np.abs(np.log(fit.scale)), np.abs(fit.offset) / sizes / fit.scale)
-    if names := _channels(config, off > 0.25):
+    if names := _channels(config, off > _MOST_SCALE_ERROR):
         return fails(
             "scales", f"the scale or offset is far off on {names}", "Run `tweezer calibrate`, and use its file."
         )
@@ -224,11 +215,15 @@ def detuning(config: Config, fit: Fit) -> Finding:
     found = f"the frequencies spread by {spread:.3%}, and about {tolerated_spread(config):.2%} is tolerated"
     if spread**2 - 2 * doubt**2 > tolerated_spread(config) ** 2:
         return fails("detuning", found, "Run `tweezer calibrate`, and turn the trimmers.")
-    return passes("detuning", found + f"; noise alone accounts for {doubt:.3%}" * (2 * doubt > spread))
+    return passes("detuning", f"{found}; noise alone accounts for {doubt:.3%}" if 2 * doubt > spread else found)
 
 
 def _channels(config: Config, faulty: Mask) -> str:
     return listed(f"{'xy'[axis]}{k + 1}" for k, axis in np.argwhere(faulty[: config.channels // config.ring.n].T))
+
+
+def _sides(faulty: Mask) -> str:
+    return "each of minus and plus" if faulty.all() else "minus" if faulty[0] else "plus"
 
 
 def _nodes(faulty: Mask) -> str:

@@ -203,7 +203,7 @@ class _Problem:
         # A node that swings more widely than its neighbours is pulled in, and so hurried, even when in step with them.
         # In a circuit, that cannot be told from a faster node, and is trimmed away as one.
         hurried = ring.equations.gain.name == "sigma" and not paper.fixed_amplitude
-        self._hurry = hurried * ring.coupling * float(cycle.omega - self._slope[0, 0]) / 2
+        self._hurry = ring.coupling * float(cycle.omega - self._slope[0, 0]) / 2 if hurried else 0.0
 
     def omega(self) -> Floats:
         away, r = self.numbers[_SHAPE] - self._shape, self._ring.r

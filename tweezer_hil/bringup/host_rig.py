@@ -1,4 +1,4 @@
-"""`check` and `calibrate` for nodes that the host couples. Both are the learning that a run begins with."""
+"""`check`, `calibrate` and `tune` for nodes that the host couples. All rest on the learning that a run begins with."""
 
 import re
 import tempfile
@@ -10,6 +10,7 @@ import numpy as np
 
 from .._support.arrays import Floats
 from ..config import Config, load_config
+from ..coupling.host import HostCoupling
 from ..coupling.host.calibration import LITTLE_HEADROOM, Learnt
 from ..coupling.host.learning import learn
 from ..coupling.host.listening import ADVISED_TICKS_A_PERIOD, FreeRunning, listen, more_ticks
@@ -17,21 +18,28 @@ from ..coupling.host.probing import Method, Prober, Ticks
 from ..coupling.host.wiring import periods_for, stray_pulls
 from ..errors import NotLearnt, PlantError, RunFault, TweezerError, named_nodes
 from ..recording.run import Run
-from . import findings, probe
+from ..studies.workers import pool
+from . import probe, tuning
 from .findings import Finding, fails, passes
+from .signals import at_rails
 
-ORDER = ("rate", "clipped", "oscillating", "ticks", "regular", "drives", "trims", "stray")
+CHECKS_OF_ONE_NODE: tuple[str, ...] = ("rate", "clipped", "oscillating", "ticks", "regular", "drives", "trims")
+CHECKS: tuple[str, ...] = (*CHECKS_OF_ONE_NODE, "stray")
+_KS, _KA = (0.3, 0.5, 0.8), (1.0, 2.0, 3.0)
 _NO_INTERLOCKS = {"safety.frozen": False, "safety.clipped_fraction": 1}  # Their faults have lines of their own.
 _MOST_STRAY = 0.04  # strengths; one neighbour's pull through the host is about three times this
 
 
+def refuse_unservable(config: Config) -> None:
+    """Any nodes can be learnt."""
+
+
 def learnt_from(config: Config, progress: bool, method: Method = learn) -> Learnt:
     """Raises NotLearnt for a fault of the rig that it can name."""
-    tables = {name: table for name, table in config.as_dict().items() if name not in ("mqtt", "schedule", "record")}
-    plain = {"control.law": "tweezer", "control.params": None, "bench.calibration": ""}
+    plain = probe.undisturbed(config, {"control.law": "tweezer", "bench.calibration": ""})
     with tempfile.TemporaryDirectory(prefix="tweezer-", ignore_cleanup_errors=True) as folder:
         try:
-            learnt = probe.learning_only(load_config(tables, plain), folder, method, progress).coupling.calibration
+            learnt = probe.learning_only(plain, folder, method, progress).coupling.calibration
         except RunFault as fault:  # Its folder is about to go.
             if isinstance(fault.__cause__, NotLearnt) and Run(fault.folder).parked:
                 raise fault.__cause__ from None
@@ -46,7 +54,18 @@ def measure(config: Config, progress: bool) -> tuple[Learnt, dict[str, Any]]:
     summary = learnt.model_dump(include={"ring_frequency_hz", "delay_s", "learning_periods"})
     summary |= {key: learnt.of_nodes(key).tolist() for key in ("frequency_hz", "trim", "amplitude", "noise")}
     headroom = learnt.headroom(learnt.of_nodes("trim"), config.coupling.strength).tolist()
-    return learnt, summary | {"headroom": headroom, "coupled_by": "host", "poor": ""}
+    return learnt, summary | {"headroom": headroom, "poor": ""}
+
+
+def tune(config: Config, workers: int | None, progress: bool) -> tuning.Tuning:
+    """The rate stays, since what was learnt holds at that rate only."""
+    if not (learnt := HostCoupling(config).as_configured().calibration):
+        tuning.refuse_uncalibrated_hardware(config)
+        learnt = learnt_from(config, progress)
+    with pool(workers, None) as processes:
+        ks, ka, share = tuning.HostTwin(config, learnt, processes, progress).best_gains(_KS, _KA)
+    summary = {"ks": ks, "ka": ka, "pinned": share, "calibrated": learnt.created, "rate_hz": config.loop.rate_hz}
+    return tuning.Tuning({"control.ks": ks, "control.ka": ka} if share >= tuning.RELIABLE else {}, summary)
 
 
 @dataclass
@@ -89,30 +108,24 @@ class _Examination:
         return learnt
 
 
-def stages(config: Config, progress: bool, node: int | None) -> Iterator[list[Finding]]:
-    """Each relies on those before it: after a failure, no more are asked for."""
-    for stage in _stages(config, progress, node):
-        for finding in stage if node else ():  # It was examined as the first of one.
-            finding["found"] = re.sub(r"nodes? 1\b(, \d+)*", f"node {node}", finding["found"])
+def stages(config: Config, parked: probe.Trace, node: int | None, progress: bool) -> Iterator[list[Finding]]:
+    for stage in _stages(config, parked, node, progress):
+        if node:  # It was examined as the first of one.
+            for finding in stage:
+                finding["found"] = re.sub(r"nodes? 1\b(, \d+)*", f"node {node}", finding["found"])
         yield [finding for finding in stage if not (node and finding["name"] == "stray")]
 
 
-def _stages(config: Config, progress: bool, node: int | None) -> Iterator[list[Finding]]:
-    try:
-        parked = findings.listen_patiently(config)
-    except findings.RateRefused as refusal:
-        yield [refusal.finding]
-        return
-    yield [findings.rate(config, parked)]
+def _stages(config: Config, parked: probe.Trace, node: int | None, progress: bool) -> Iterator[list[Finding]]:
     yield [_clipped(parked, slice(node - 1, node) if node else slice(None))]
 
     examination = _Examination(node)
     try:
         learnt = learnt_from(load_config(config, _NO_INTERLOCKS), progress, examination)
     except NotLearnt as fault:
-        passed = _running_free(config, examination) + [passes("drives", "each reaches its own node")] * (
-            fault.topic == "trims"
-        )
+        passed = _running_free(config, examination)
+        if fault.topic == "trims":
+            passed.append(passes("drives", "each reaches its own node"))
         yield [*passed, fails(fault.topic, fault.found, fault.remedy)]
         return
     assert examination.stray is not None
@@ -122,8 +135,7 @@ def _stages(config: Config, progress: bool, node: int | None) -> Iterator[list[F
 
 def _clipped(parked: probe.Trace, examined: slice) -> Finding:
     """At the converter's range only, since a flat top may be the node's own wave."""
-    x, rails = parked.state[:, 0], parked.info.rails
-    if rails is not None and (nodes := ((x <= rails[0, 0]) | (x >= rails[1, 0])).mean(axis=0)[examined] > 0.01).any():
+    if (nodes := at_rails(parked)[0, examined]).any():
         found = f"the peaks of {named_nodes(nodes)} are cut off"
         return fails("clipped", found, "Lower the signal, or widen the input's range.")
     return passes("clipped", "no peak is cut off")

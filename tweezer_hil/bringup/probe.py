@@ -16,7 +16,6 @@ from .._support.arrays import Floats
 from ..analysis.timing import Timing
 from ..config import Config, load_config
 from ..config.backends import is_simulated
-from ..config.outputs import GAINS
 from ..config.sections import MOST_TICKS
 from ..control.interlocks import Clipped
 from ..control.law import Law, Observation
@@ -87,9 +86,10 @@ class Excitation:
         return self._gains
 
 
-MOST_NODES = 128
 LONGEST_TICK = 0.3  # coupling times
-_LEAST_STEADY = 20
+_LEAST_STEADY = 20  # stretches
+_LEAST_PERIODS, _LEAST_TICKS = 30, 250  # of listening
+_NEAR_HALF_TURNS = 0.35  # the sine of a tick's turn
 _MOST_TICKS_A_PERIOD = 40  # that are kept
 
 log = logging.getLogger("tweezer_hil")
@@ -161,7 +161,7 @@ def obstacle(config: Config) -> str | None:
     if rate_hz < (least := 1 / (LONGEST_TICK * ring.coupling_time_s)):
         return f"is too slow to follow the coupling; for this measurement, use {math.ceil(least)} or more"
     turn = ring.cycle.omega * ring.units_per_s / rate_hz
-    if turn > math.pi / 2 and abs(math.sin(turn)) < 0.35:
+    if turn > math.pi / 2 and abs(math.sin(turn)) < _NEAR_HALF_TURNS:
         return "meets the ring at the same two places in every turn; for this measurement, raise it by a fifth"
     return None
 
@@ -176,16 +176,6 @@ def paper_model(config: Config) -> type[PaperModel]:
     return model
 
 
-def refuse_unservable(config: Config) -> None:
-    paper_model(config)
-    if not config.ring.evenly_weighted:
-        raise ConfigError("ring.weights: check, calibrate and tune serve equal weights only. Use `tweezer sweep`.")
-    if config.output_names != GAINS:
-        raise ConfigError("outputs: check, calibrate and tune drive the two gains only. Leave the others out for them.")
-    if config.ring.n > MOST_NODES:
-        raise ConfigError(f"ring.n: a ring of up to {MOST_NODES} nodes can be checked and calibrated")
-
-
 def warn_if_simulated(config: Config) -> None:
     """A virtual device is known only once it is connected, and its backend then warns of it."""
     if is_simulated(backend := config.plant.backend):
@@ -194,7 +184,7 @@ def warn_if_simulated(config: Config) -> None:
 
 def listen(config: Config, rate_hz: float, least_s: float = 1.0) -> Trace:
     """With the gains held at `safety.park`, and no interlock."""
-    duration_s = max(30 / config.ring.f0_hz, 250 / rate_hz)
+    duration_s = max(_LEAST_PERIODS / config.ring.f0_hz, _LEAST_TICKS / rate_hz)
     if config.loop.pacing != "simulated":
         duration_s = max(duration_s, least_s)
     keys: dict[str, Any] = {"control.gains": config.park, "loop.duration_s": duration_s}
@@ -234,10 +224,14 @@ def _stay_parked(prober: Prober) -> Ticks[Learnt]:
         yield
 
 
-def _record(config: Config, keys: Mapping[str, Any], law: Law | None, progress: bool) -> Trace:
+def undisturbed(config: Config, keys: Mapping[str, Any]) -> Config:
+    """With these keys, and without the broker, the schedule, the thinning of rows and the settings of a user's law."""
     tables = {name: table for name, table in config.as_dict().items() if name not in ("mqtt", "schedule", "record")}
-    plain_law = {"control.law": "constant", "control.params": None}
-    quiet = load_config(tables, {"control.rescue": False, "control.deskew": False, **plain_law})
+    return load_config(tables, {**keys, "control.params": None})
+
+
+def _record(config: Config, keys: Mapping[str, Any], law: Law | None, progress: bool) -> Trace:
+    quiet = undisturbed(config, {"control.rescue": False, "control.deskew": False, "control.law": "constant"})
     with tempfile.TemporaryDirectory(prefix="tweezer-", ignore_cleanup_errors=True) as folder:
         try:
             recording = _run(quiet, folder, keys, law, progress)

@@ -14,22 +14,33 @@ from .probe import Trace
 Mask = NDArray[np.bool_]
 _HARMONICS = 7
 _MOST_ALIASES = 10
+_LEAST_SWING, _LEAST_OF_MEDIAN = 0.03, 0.15  # of the model's swing, and of the other channels'
+_MOST_AT_RAILS, _MOST_FLAT = 0.01, 0.1  # shares of the time
+_FLAT_WITHIN = 1e-3  # of the swing. A sine spends 2 % of its time this near to either end.
+_LEAST_QUADRATURE = 0.6  # the sine of the angle between one node's x and y
 
 
 def dead(config: Config, trace: Trace) -> Mask:
     """(2, n): channels that hardly swing, beside the others or at all. One that only hisses is left to `Waveforms`."""
     swing = trace.state.std(axis=0) / config.ring.cycle.points.std(axis=1)[:, None]
-    return np.asarray(swing < max(0.03, 0.15 * np.median(swing[: config.channels // config.ring.n])))
+    return np.asarray(
+        swing < max(_LEAST_SWING, _LEAST_OF_MEDIAN * np.median(swing[: config.channels // config.ring.n]))
+    )
+
+
+def at_rails(trace: Trace) -> Mask:
+    """(2, n): channels that reach an end of the converter's range."""
+    state, rails = trace.state, trace.info.rails
+    if rails is None:
+        return np.zeros(state.shape[1:], bool)
+    return np.asarray(((state <= rails[0]) | (state >= rails[1])).mean(axis=0) > _MOST_AT_RAILS)
 
 
 def clipped(trace: Trace) -> Mask:
-    """(2, n): channels at an end of the converter's range, or flat on top as behind a saturated amplifier."""
-    state, rails = trace.state, trace.info.rails
-    at_rail = np.zeros(state.shape, bool) if rails is None else (state <= rails[0]) | (state >= rails[1])
-    reach = 1e-3 * np.ptp(state, axis=0)
-    # A sine spends 2 % of its time this near to either end.
+    """(2, n): channels at the rails, or flat on top as behind a saturated amplifier."""
+    state, reach = trace.state, _FLAT_WITHIN * np.ptp(trace.state, axis=0)
     flat = np.maximum(*((np.abs(state - end) <= reach).mean(axis=0) for end in (state.min(axis=0), state.max(axis=0))))
-    return np.asarray((at_rail.mean(axis=0) > 0.01) | (flat > 0.1))
+    return np.asarray(at_rails(trace) | (flat > _MOST_FLAT))
 
 
 def _seen_hz(config: Config, trace: Trace) -> float:
@@ -103,7 +114,7 @@ def turned_round(config: Config, waves: Waveforms) -> tuple[Mask, Mask, Mask]:
     """The nodes whose x and y do not belong together, have each other's shape, or else turn the wrong way."""
     spectrum = np.fft.rfft(config.ring.cycle.points, axis=1)
     sense = waves.y_lead.imag * np.sign((spectrum[1, 1] / spectrum[0, 1]).imag)
-    strangers = np.abs(sense) < 0.6
+    strangers = np.abs(sense) < _LEAST_QUADRATURE
     overtones = np.linalg.norm(spectrum[:, 2:], axis=1) / np.abs(spectrum[:, 1]) + 1e-3
     expected = math.log(overtones[1] / overtones[0])
     found = np.log((waves.overtones[1] + 1e-3) / (waves.overtones[0] + 1e-3))

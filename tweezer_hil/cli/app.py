@@ -14,9 +14,9 @@ import typer
 from typer.core import TyperGroup
 
 from .._support import system
-from ..errors import PlantError, TweezerError, explain, listed
+from ..errors import TweezerError, explain, listed
 from . import bringup, runs, studies, telemetry
-from .terminal import complain, printable, say
+from .terminal import complain, complain_of, printable, say
 
 _TASKS = {
     "Run a ring": ("presets", "init", "run", "schema"),
@@ -127,5 +127,4 @@ def obey() -> None:
         add_backends_commands()
         app(prog_name="tweezer", windows_expand_args=False)
     except TweezerError as error:
-        complain(f"error: {error}")
-        sys.exit(3 if isinstance(error, PlantError) else 2)
+        sys.exit(complain_of(error))

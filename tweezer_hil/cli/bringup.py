@@ -11,11 +11,12 @@ import tweezer_hil as api
 from .interruption import Interrupted, unwrapping_interruptions
 from .studies import WorkersOption
 from .terminal import (
+    FAULT,
     ConfigArgument,
     JsonOption,
     SetOption,
     checked_early,
-    complain,
+    complain_of,
     say,
     say_json,
     say_table,
@@ -53,7 +54,7 @@ def check(
             (f"{marks[each['passed']]}  {each['name']}", each["found"] + (each["remedy"] and f". {each['remedy']}"))
             for each in findings
         )
-    raise typer.Exit(0 if passed else 3)
+    raise typer.Exit(0 if passed else FAULT)
 
 
 def calibrate(
@@ -65,16 +66,16 @@ def calibrate(
 ) -> None:
     """Measure each node: which trimmers to turn, or how the host is to drive it. It drives the outputs."""
     overrides = checked_early(config, assignments)
-    from ..bringup import calibrating
+    from ..bringup import procedures
 
     logging.getLogger("tweezer_hil").addFilter(_EachOnce())  # The rounds warn alike.
-    file, status = calibrating.new_file(out), 0
+    file, status = procedures.new_file(out), 0
     rounds: list[tuple[Any, dict[str, Any]]] = []
     try:
         with unwrapping_interruptions():
             while repeat or not rounds:
                 # Read anew, so that a simulated board's trims can be edited meanwhile.
-                rounds.append(calibrating.measure(api.load_config(config, overrides), progress=True))
+                rounds.append(procedures.measure(api.load_config(config, overrides), progress=True))
                 if not json:
                     _say_round([summary for _, summary in rounds])
     except Interrupted as interruption:
@@ -84,16 +85,15 @@ def calibrate(
     except api.TweezerError as error:  # such as a slipped screwdriver's
         if not rounds:
             raise
-        complain(f"error: {error}")
-        status = 3 if isinstance(error, api.PlantError) else 2
+        status = complain_of(error)
     kept = max((at for at, (_, summary) in enumerate(rounds) if not summary["poor"]), default=len(rounds) - 1)
-    summary = calibrating.saved(*rounds[kept], file)
+    summary = procedures.saved(*rounds[kept], file)
     if json:
         say_json(summary)
     elif summary["file"]:
-        which = f", from round {kept + 1} of {len(rounds)}" * repeat
+        which = f", from round {kept + 1} of {len(rounds)}" if repeat else ""
         say(f"Wrote {summary['file']}{which}. Runs use it once the config names it as bench.calibration.")
-    raise typer.Exit(status or (3 if summary["poor"] else 0))
+    raise typer.Exit(status or (FAULT if summary["poor"] else 0))
 
 
 def tune(
@@ -108,9 +108,14 @@ def tune(
     found = api.tune(config, out, overrides=overrides, workers=workers, progress=True)
     if json:
         say_json(found)
-        raise typer.Exit(0 if found["file"] else 3)
-    if "coupled_by" in found:
-        raise typer.Exit(_say_host_tuning(found))
+    elif "coupled_by" in found:
+        _say_host_tuning(found)
+    else:
+        _say_circuit_tuning(found)
+    raise typer.Exit(0 if found["file"] else FAULT)
+
+
+def _say_circuit_tuning(found: dict[str, Any]) -> None:
     say(f"This is the ring as calibrated at {found['calibrated']}. If a trimmer has moved since, calibrate again.")
     if found["file"]:
         say(f"ks {found['ks']:g} and ka {found['ka']:g} pinned {found['pinned']:.0%} of the simulated runs.")
@@ -123,18 +128,15 @@ def tune(
             say("Then calibrate, and name the new file as bench.calibration.")
         else:
             say("Trimming alone will not do. Raise loop.rate_hz, widen control.limits, or take the [ring] of a preset.")
-    raise typer.Exit(0 if found["file"] else 3)
 
 
-def _say_host_tuning(found: dict[str, Any]) -> int:
-    """Returns the exit status."""
+def _say_host_tuning(found: dict[str, Any]) -> None:
     say(f"This is a twin of the nodes as they were learnt at {found['calibrated']}.")
     best = f"ks {found['ks']:g} and ka {found['ka']:g} pinned {found['pinned']:.0%} of the simulated runs."
     if found["file"]:
         say(f"{best} Next: tweezer run {found['file']}")
-        return 0
-    say(f"No gains pin this ring reliably: at best, {best} Run `tweezer check`, or change coupling.strength.")
-    return 3
+    else:
+        say(f"No gains pin this ring reliably: at best, {best} Run `tweezer check`, or change coupling.strength.")
 
 
 def _say_round(rounds: list[dict[str, Any]]) -> None:
@@ -149,7 +151,7 @@ def _say_round(rounds: list[dict[str, Any]]) -> None:
     columns = zip(last["frequency_hz"], last["detuning"], last["uncertainty"], last["turns"], strict=True)
     for node, (frequency_hz, detuning, doubt, turns) in enumerate(columns, 1):
         bar = "#" * round(_BAR * abs(detuning) / widest)
-        sides = f"{bar * (detuning < 0):>{_BAR}}|{bar * (detuning > 0):<{_BAR}}"
+        sides = f"{bar:>{_BAR}}|{'':{_BAR}}" if detuning < 0 else f"{'':{_BAR}}|{bar:<{_BAR}}"
         lines.append(
             (str(node), f"{frequency_hz:9.5g}  {100 * detuning:+7.3f} +- {100 * doubt:.3f}  {sides}  {_turn(turns)}")
         )
@@ -184,4 +186,4 @@ def _say_learnt(summary: dict[str, Any]) -> None:
 def _turn(turns: float) -> str:
     if not turns:
         return "leave"
-    return f"{abs(turns):g} turn{'s' * (abs(turns) != 1)} {'clockwise' if turns > 0 else 'anticlockwise'}"
+    return f"{abs(turns):g} {'turn' if abs(turns) == 1 else 'turns'} {'clockwise' if turns > 0 else 'anticlockwise'}"

@@ -13,6 +13,7 @@ import tweezer_hil as api
 from ..errors import RunFault, TweezerError, listed
 from .interruption import Interrupted
 from .terminal import (
+    FAULT,
     ConfigArgument,
     FigureOption,
     JsonOption,
@@ -70,7 +71,7 @@ def run(
         try:
             experiment.run()
         except RunFault:
-            status = 3
+            status = FAULT
         except Interrupted as interruption:
             if experiment.folder is None:
                 raise
@@ -78,11 +79,11 @@ def run(
     assert experiment.folder
     recording = api.Run(experiment.folder)
     if recording.ended == "fault":
-        status = 3
+        status = FAULT
     if status and recording.parked:
         complain(f"The outputs are parked. The data is in {recording.folder}.")
     try:
-        summary = report_run(api.analyze(recording, progress=True), None, json)
+        summary = _report_run(api.analyze(recording, progress=True), None, json)
     except Interrupted:
         complain(f"The run is recorded. For its report: tweezer analyze {recording.folder}")
         raise
@@ -163,6 +164,16 @@ def analyze(
         "pairs": pairs, "config": api.load_config(config, overrides_from(assignments)) if config else None,
         "progress": True,
     }  # fmt: skip
+    summaries = _report_each(sources, options, report, figure, animation, quiet=json)
+    if json:
+        say_json(summaries[0] if len(summaries) == 1 else {"runs": summaries})
+
+
+def _report_each(
+    sources: list[Path], options: dict[str, Any], report: Path | None, figure: Path | None, animation: Path | None,
+    quiet: bool,
+) -> list[dict[str, Any]]:  # fmt: skip
+    """A summary for each run, or one for all the files of a recording."""
     of_runs, write_figure = all(source.is_dir() for source in sources), writer_of_figure(figure)
     if of_runs and len(sources) > 1 and (report or figure or animation):
         raise TweezerError("--report, --figure and --animation take one run; analyze the runs one at a time")
@@ -172,17 +183,16 @@ def analyze(
     for source in [api.Run(folder) for folder in sources] if of_runs else [sources]:
         analysis = api.analyze(source, **options)
         if isinstance(analysis, api.FileAnalysis):
-            summaries.append(_report_files(analysis, report, json))
+            summaries.append(_report_files(analysis, report, quiet))
         else:
             if animation:
                 complain(f"Wrote {analysis.save_animation(animation)}")
-            summaries.append(report_run(analysis, report, json))
+            summaries.append(_report_run(analysis, report, quiet))
         write_figure(analysis)
-    if json:
-        say_json(summaries[0] if len(summaries) == 1 else {"runs": summaries})
+    return summaries
 
 
-def report_run(analysis: "api.Analysis", folder: Path | None, quiet: bool) -> dict[str, Any]:
+def _report_run(analysis: "api.Analysis", folder: Path | None, quiet: bool) -> dict[str, Any]:
     from ..reports import wording
 
     summary = analysis.summary()
@@ -205,7 +215,7 @@ def _report_files(analysis: "api.FileAnalysis", folder: Path | None, quiet: bool
     summary, saved = analysis.summary(), _saved(analysis, folder)
     if not quiet:
         say("\n  ".join(["Read as:", *analysis.read_as]) + "\nChannels:")
-        say_table(wording.channels(summary) + wording.of_the_files(summary) + saved * (not analysis.ring))
+        say_table(wording.channels(summary) + wording.of_the_files(summary) + ([] if analysis.ring else saved))
         if analysis.ring:
             say(f"{analysis.ring.verdict}: {analysis.ring.reason}")
             say_table(wording.measures(summary) + saved)

@@ -104,6 +104,6 @@ def reproduce(
             (each["figure"], f"{'holds' if each['holds'] else 'FAILS'}  {each['claim']}: {each['found']}")
             for each in claims
         )
-        rough = " With --quick, one near its limit may fall either way." * quick
+        rough = " With --quick, one near its limit may fall either way." if quick else ""
         holding = sum(each["holds"] for each in claims)
         say(f"{holding} of {len(claims)} claims hold in simulation.{rough} The figures are in {out}.")

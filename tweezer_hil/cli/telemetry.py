@@ -92,13 +92,13 @@ def send(
     from ..config.load import overridden
     from ..reports.wording import of_parking
     from ..telemetry import remote
-    from ..telemetry.publisher import Command
+    from ..telemetry.publisher import OperatorCommand
 
     values = overrides_from([f"{word}=true" if word in ("stop", "rescue") else word for word in words])
     if notes := [word.removeprefix("note=") for word in words if word.startswith("note=")]:
         values["note"] = " ".join(notes)  # Text, even where it looks like a number.
     values = overridden({}, values)
-    check_table("command", Command, values)
+    check_table("command", OperatorCommand, values)
     answer, ending = remote.send(_broker(url, ca_file), rig, values)
     if not answer.ok:
         raise TweezerError(f"the rig refused: {answer.reason}")

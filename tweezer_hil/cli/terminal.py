@@ -11,6 +11,10 @@ from typing import Annotated, Any, TextIO
 
 import typer
 
+from ..errors import PlantError, TweezerError
+
+BAD_INPUT, FAULT = 2, 3  # exit statuses
+
 ConfigArgument = Annotated[str, typer.Argument(metavar="CONFIG", help="A TOML file, or a preset's name.")]
 SetOption = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a config key, such as control.ka=0.")
@@ -67,6 +71,12 @@ def say(text: str) -> None:
 
 def complain(text: str) -> None:
     _print(text, sys.stderr)
+
+
+def complain_of(error: TweezerError) -> int:
+    """Returns the exit status."""
+    complain(f"error: {error}")
+    return FAULT if isinstance(error, PlantError) else BAD_INPUT
 
 
 def say_json(content: Mapping[str, Any]) -> None:

@@ -30,6 +30,7 @@ from .publisher import CommandReceiver, Publisher
 
 _KEPT, _MOST_CELLS = 4000, 500_000  # rows kept, and that times n
 _JUDGE_EVERY_S, _MOST_NODES_DRAWN = 2.0, 240
+_RECENT = 10  # coupling times, over which the position is taken
 _COPIED = ("time_s", "order", "ks", "ka", "target", "rescue", "mode")
 
 
@@ -43,7 +44,10 @@ class LiveView:
         self._step_s = self._stride / run.info.rate_hz
         self._adder = Adder(ring, self._step_s, run.info.skew_s, len(run.config.output_names))
         self._outputs, self._sense_is_settled = [output.column for output in run.config.declared_outputs()], False
-        self._most, self._drawn = min(_KEPT, _MOST_CELLS // ring.n), slice(None, None, -(-ring.n // _MOST_NODES_DRAWN))
+        self._most, self._drawn = (
+            min(_KEPT, _MOST_CELLS // ring.n),
+            slice(None, None, math.ceil(ring.n / _MOST_NODES_DRAWN)),
+        )
         self._kept: dict[str, Floats] = {}
         self._seen, self._last_step, self._judged_at = 0, -1.0, 0.0
         self._finding, self._profile = Finding("undecided", "The ring is settling."), np.zeros(0)
@@ -67,17 +71,28 @@ class LiveView:
             return None
         if time.monotonic() > self._judged_at + _JUDGE_EVERY_S:
             self._judge()
+        flat, arrays = self._numbers(latest, worst), self._arrays(latest)
+        if "headroom" in arrays:
+            flat["least_headroom"] = round(float(arrays["headroom"].min()), 3)
+        view: dict[str, Any] = {name: values[self._drawn].round(5).tolist() for name, values in arrays.items()}
+        return flat, view | {
+            "n": self._ring.n,
+            "reason": self._finding.reason,
+            "gain": self._ring.equations.gain.symbol,
+        }
 
-        n, recent = self._ring.n, self._since(-1 - math.ceil(10 * self._ring.coupling_time_s / self._step_s))
+    def _numbers(self, latest: dict[str, Any], worst: dict[str, float]) -> dict[str, Any]:
+        run, recent = self._run, self._since(-1 - math.ceil(_RECENT * self._ring.coupling_time_s / self._step_s))
         settings = [SETTING + key for key in run.changeable_settings]
         flat: dict[str, Any] = {"unix_us": time.time_ns() // 1000, "tick": int(latest["tick"])}
         flat |= {name: float(latest[name]) for name in (*_COPIED, *self._outputs, *settings)}
-        flat |= {f"{name[:-2]}_us": round(value * 1e6, 1) for name, value in worst.items()}
+        flat |= {f"{name.removesuffix('_s')}_us": round(value * 1e6, 1) for name, value in worst.items()}
         flat |= {"missed": int(latest["slot"] - latest["tick"]), "dropped": run.dropped}
         flat["simulated"] = int(is_of_a_simulation(run.meta))
         flat |= {"position": round(centre_of(recent["local_order"][None]), 2), "verdict": self._finding.verdict}
-        flat |= {key: value for key in ("pattern", "heads", "drift") if (value := getattr(self._seen_as, key))}
+        return flat | {key: value for key in ("pattern", "heads", "drift") if (value := getattr(self._seen_as, key))}
 
+    def _arrays(self, latest: dict[str, Any]) -> dict[str, Floats]:
         totals = latest.get("totals", self._adder.sums)
         phases = self._adder.phases(self._adder.points(latest["state"], totals)[None])[0]
         omega = self._omega_since(-1 - math.ceil(WINDOW / self._ring.units_per_s / self._step_s))
@@ -87,11 +102,8 @@ class LiveView:
             "profile": self._profile,
         }
         if "trims" in latest:
-            headroom = run.coupling.headroom(latest["trims"])
-            arrays |= {"trims": latest["trims"], "headroom": headroom}
-            flat["least_headroom"] = round(float(headroom.min()), 3)
-        view: dict[str, Any] = {name: values[self._drawn].round(5).tolist() for name, values in arrays.items()}
-        return flat, view | {"n": n, "reason": self._finding.reason, "gain": self._ring.equations.gain.symbol}
+            arrays |= {"trims": latest["trims"], "headroom": self._run.coupling.headroom(latest["trims"])}
+        return arrays
 
     def _keep(self, rows: dict[str, Floats], usable: Any) -> None:
         steps = rows["slot"][usable] // self._stride
@@ -152,25 +164,7 @@ def tell(
 
     async def look() -> None:
         nonlocal give_up_at
-        live, last, next_s = LiveView(Run(folder)), False, time.monotonic()
-        while not last:
-            last = over.is_set()
-            if seen := await asyncio.to_thread(patiently, live.look):
-                flat, view = seen
-                if publisher:
-                    publisher.outbox.extend([("telemetry", flat), ("view", flat | view)])
-                if page:
-                    page.show({"rig": name, "state": "running"}, flat | view)
-            if page:
-                page.list_events(events.read())
-            next_s = max(next_s + _FRAME_S, time.monotonic())
-            await asyncio.sleep(next_s - time.monotonic())
-        ending = read_ending(folder)
-        if ending.ended == "running":  # The loop's process is still dying.
-            ending = Ending("crashed", "the run was killed")
-        if page:
-            page.show({"state": ending.ended, "parked": ending.parked, "because": ending.reason})
-            await asyncio.sleep(3 * _FRAME_S)  # for the browser to fetch that
+        ending = await _show_until_over(folder, name, events, over, page, publisher)
         if publisher and mqtt:
             publisher.ending, give_up_at = ending, time.monotonic() + mqtt.linger_s
 
@@ -180,6 +174,31 @@ def tell(
     run_async(work())
     if mqtt and publisher and publisher.loggers and not publisher.complete:
         _warn(f"a logger lacks part of this run. Send it later with: tweezer publish {folder} --url {mqtt.url}")
+
+
+async def _show_until_over(
+    folder: Path, rig: str, events: EventFile, over: threading.Event, page: Page | None, publisher: Publisher | None
+) -> Ending:
+    live, last, next_s = LiveView(Run(folder)), False, time.monotonic()
+    while not last:
+        last = over.is_set()
+        if seen := await asyncio.to_thread(patiently, live.look):
+            flat, view = seen
+            if publisher:
+                publisher.outbox.extend([("telemetry", flat), ("view", flat | view)])
+            if page:
+                page.show({"rig": rig, "state": "running"}, flat | view)
+        if page:
+            page.list_events(events.read())
+        next_s = max(next_s + _FRAME_S, time.monotonic())
+        await asyncio.sleep(next_s - time.monotonic())
+    ending = read_ending(folder)
+    if ending.ended == "running":  # The loop's process is still dying.
+        ending = Ending("crashed", "the run was killed")
+    if page:
+        page.show({"state": ending.ended, "parked": ending.parked, "because": ending.reason})
+        await asyncio.sleep(3 * _FRAME_S)  # for the browser to fetch that
+    return ending
 
 
 def _say(text: str) -> None:

@@ -136,9 +136,11 @@ class Mirror:
         self.unseal()
         gaps, reached, skips = [], self.rows, {}
         for start, count in sorted(self._ahead.items()):
-            gaps += [[reached, start]] * (start > reached)
+            if start > reached:
+                gaps.append([reached, start])
             skips[start], reached = max(0, reached - start), max(reached, start + count)
-        gaps += [[reached, total]] * (total > reached)
+        if total > reached:
+            gaps.append([reached, total])
         if gaps:
             replace(self.folder / _GAPS, json.dumps({"whole_rows": self.rows, "missing_rows": gaps}).encode())
             self.sealed, held = True, self.rows
@@ -175,6 +177,12 @@ class _Followed:
     def whole(self) -> bool:
         offer, mirror = self.offer, self.mirror
         return offer.ending is not None and mirror.rows >= offer.rows and mirror.events >= offer.events
+
+    def is_time_to_ask(self, now: float) -> bool:
+        """As soon as the last answer has stopped coming, and in any case now and then."""
+        if self.filling and self.asked_at < self.filled_at:
+            return now > self.filled_at + _QUIET_S
+        return now > self.asked_at + _ASK_EVERY_S
 
 
 class Logger:
@@ -291,10 +299,7 @@ class Logger:
         elif followed.whole:
             self._close(run, "")
             await self._ask(followed)
-        # Ask on as soon as the last answer has stopped coming, and in any case now and then.
-        elif now > max(followed.asked_at, followed.filling * followed.filled_at) + _ASK_EVERY_S or (
-            followed.filling and followed.asked_at < followed.filled_at < now - _QUIET_S
-        ):
+        elif followed.is_time_to_ask(now):
             await self._ask(followed)
 
     async def _ask(self, followed: _Followed) -> None:

@@ -31,7 +31,7 @@ _RECORDED_WITHIN_S = 1.0  # unless another program holds the file
 _STOPPING = "the loop is stopping; the ending on the topic `state` will tell whether the outputs are parked"
 
 
-class Command(Steering):
+class OperatorCommand(Steering):
     note: str | None = Field(None, min_length=1, max_length=2000)
 
 
@@ -57,9 +57,9 @@ class CommandReceiver:
             return {"ok": False, "reason": f"it was applied, but could not be recorded: {error.strerror}"}
         return {"ok": True, "tick": tick} | ({"reason": _STOPPING} if command.stop else {})
 
-    def _checked(self, values: Mapping[str, Any]) -> Command:
+    def _checked(self, values: Mapping[str, Any]) -> OperatorCommand:
         config = self._run.config
-        command = check_table("command", Command, values, config.ring.n)
+        command = check_table("command", OperatorCommand, values, config.ring.n)
         if not command.model_dump(exclude_defaults=True):
             raise TweezerError("the command is empty; give ks, ka, target, rescue, params, stop or note")
         for key in ("ks", "ka"):
@@ -75,7 +75,7 @@ class CommandReceiver:
             )
         return command
 
-    def _hand_over(self, command: Command) -> int:
+    def _hand_over(self, command: OperatorCommand) -> int:
         loop, asked = self._buffer.loop, self._buffer.writer
         for key in ("ks", "ka", "target", "rescue", "stop"):
             setattr(asked, key, math.nan if (value := getattr(command, key)) is None else value)
@@ -91,6 +91,7 @@ class CommandReceiver:
 
 
 _BATCH_BYTES, _BATCHES_AT_ONCE, _MOST_LOGGERS, _MOST_COMMANDS = 256 << 10, 16, 32, 10_000
+_EVENTS_AT_ONCE = 200
 _OFFER_EVERY_S, _WAIT_FOR_A_LOGGER_S, _LONGEST_EXPIRY_S = 1.0, 2.0, 600
 
 
@@ -144,7 +145,8 @@ class Publisher:
 
     async def _session(self, client: aiomqtt.Client) -> None:
         self._client = client
-        await client.subscribe([(self._topic(leaf), 1) for leaf in ("have", "cmd")[: 2 if self._receiver else 1]])
+        leaves = ("have", "cmd") if self._receiver else ("have",)
+        await client.subscribe([(self._topic(leaf), 1) for leaf in leaves])
         await first_of(self._listen(), self._speak())
 
     async def _speak(self) -> None:
@@ -172,7 +174,7 @@ class Publisher:
                 _, have = self._wanted.popitem()
                 if have.laws < len(self._meta["laws"]):
                     await self._offer(ending, rows, len(events), with_meta=True)
-                await self._send_events(events[have.events : have.events + 200])
+                await self._send_events(events[have.events : have.events + _EVENTS_AT_ONCE])
                 await self._send_rows(have.rows, min(have.until, rows))
 
             whole = [have.ended and have.rows >= rows and have.events >= len(events) for have in self.loggers.values()]

@@ -21,6 +21,7 @@ from .publisher import Publisher
 from .topics import Ack, EndingForm, Event, Offer
 
 _EXPIRES_S, _RETAINED_S, _PUBLISH_PATIENCE_S, _PARKING_S = 10, 0.5, 10, 30
+_LARGEST_SHOWN, _EVENTS_KEPT = 64 << 10, 100
 
 
 def send(broker: Broker, rig: str | None, values: Mapping[str, Any]) -> tuple[Ack, EndingForm | None]:
@@ -96,51 +97,53 @@ def _choose(rig: str | None, states: Mapping[str, Offer], broker: Broker) -> str
 
 def watch(broker: Broker, rig: str | None, port: int, report: Callable[[str], None]) -> None:
     """Until interrupted. Without `rig` it stays with the first one that it sees running."""
+    watcher = _Watcher(broker, rig, port)
+    watcher.page.open(report)
+    run_async(stay_connected(broker, watcher.session, report))
 
-    def submit(values: Mapping[str, Any]) -> dict[str, Any]:
+
+class _Watcher:
+    def __init__(self, broker: Broker, rig: str | None, port: int) -> None:
+        self._broker, self._rig, self.page = broker, rig, Page(self._submit, port)
+        self._events: dict[int, dict[str, Any]] = {}
+
+    def _submit(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        if self._rig is None:
+            return {"ok": False, "reason": "no rig has been seen yet"}
         try:
-            if rig is None:
-                raise TweezerError("no rig has been seen yet")
-            return send(broker, rig, values)[0].model_dump()
+            return send(self._broker, self._rig, values)[0].model_dump()
         except TweezerError as error:
             return {"ok": False, "reason": str(error)}
 
-    page, events = Page(submit, port), dict[int, dict[str, Any]]()
-    page.open(report)
-
-    async def session(connected: aiomqtt.Client) -> None:
+    async def session(self, connected: aiomqtt.Client) -> None:
+        self._run: str | None = None
         try:
-            await follow(connected)
+            await connected.subscribe([(f"tweezer/+/{leaf}", 0) for leaf in ("state", "view", "event")])
+            async for message in connected.messages:
+                self._hear(*topics.split(message.topic.value), message.payload)
         finally:  # Another run may start unheard, so even an ending no longer tells of the outputs.
-            page.show({"state": "lost", "parked": None, "because": ""})
+            self.page.show({"state": "lost", "parked": None, "because": ""})
 
-    async def follow(connected: aiomqtt.Client) -> None:
-        nonlocal rig
-        run = None
-        await connected.subscribe([(f"tweezer/+/{leaf}", 0) for leaf in ("state", "view", "event")])
-        async for message in connected.messages:
-            name, leaf = topics.split(message.topic.value)
-            state = topics.parse(Offer, message.payload) if leaf == "state" else None
-            if state and rig is None and state.state == "running":
-                rig = name
-            if name != rig or len(message.payload) > 64 << 10:
-                continue
-            if state:
-                if state.run != run:
-                    run = state.run
-                    events.clear()
-                parked, because = (state.ending.parked, state.ending.reason) if state.ending else (None, "")
-                page.show({"rig": name, "state": state.state, "parked": parked, "because": because})
-            elif leaf == "view":
-                with suppress(ValueError):
-                    page.show({}, parse_json(message.payload, parse_constant=lambda _: None))
-            elif (event := topics.parse(Event, message.payload)) and event.run == run:
-                events[event.number] = event.model_dump(exclude={"v", "run"})
-                if len(events) > 100:
-                    del events[min(events)]
-            page.list_events([events[number] for number in sorted(events)])
-
-    run_async(stay_connected(broker, session, report))
+    def _hear(self, rig: str, leaf: str, payload: bytes) -> None:
+        state, events = topics.parse(Offer, payload) if leaf == "state" else None, self._events
+        if state and self._rig is None and state.state == "running":
+            self._rig = rig
+        if rig != self._rig or len(payload) > _LARGEST_SHOWN:
+            return
+        if state:
+            if state.run != self._run:
+                self._run = state.run
+                events.clear()
+            parked, because = (state.ending.parked, state.ending.reason) if state.ending else (None, "")
+            self.page.show({"rig": rig, "state": state.state, "parked": parked, "because": because})
+        elif leaf == "view":
+            with suppress(ValueError):
+                self.page.show({}, parse_json(payload, parse_constant=lambda _: None))
+        elif (event := topics.parse(Event, payload)) and event.run == self._run:
+            events[event.number] = event.model_dump(exclude={"v", "run"})
+            if len(events) > _EVENTS_KEPT:
+                del events[min(events)]
+        self.page.list_events([events[number] for number in sorted(events)])
 
 
 def publish(run: Run, mqtt: Mqtt, report: Callable[[str], None], own_broker: bool) -> int:

@@ -62,7 +62,8 @@ def netlist(n: int, settings: SpiceSettings, drives: Sequence[str], end_s: float
         offset_v = board.uniform(-_LARGEST_OFFSET_V, _LARGEST_OFFSET_V) * bool(settings.offset_v)
         lines.append(f"XU_{k} plus{k} minus{k} {SUPPLY} {GROUND} out{k} amplifier vos={offset_v:.4g}")
         lines.append(f"Cpin_{k} x{k} 0 {_PIN_F:g}")
-        lines += [f"Vpwm{k} pin{k} 0 {drive}", f"Rpin_{k} pin{k} pwm{k} {_PIN_OHMS}"] * bool(drive)
+        if drive:
+            lines += [f"Vpwm{k} pin{k} 0 {drive}", f"Rpin_{k} pin{k} pwm{k} {_PIN_OHMS}"]
         for other in (k - 1, k + 1) if stray_f else ():
             if 1 <= other <= n:
                 lines += [f"Cstray{net}_{k}_{other} out{other} {net}{k} {stray_f:g}" for net in ("plus", "minus")]

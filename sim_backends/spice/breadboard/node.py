@@ -80,7 +80,7 @@ _MIRROR = dict(zip("abcde+-", "jihgfPM", strict=True))
 
 
 def breadboards_for(n: int) -> int:
-    return -(-n // (2 * _CHIPS_A_BOARD))
+    return math.ceil(n / (2 * _CHIPS_A_BOARD))
 
 
 def place(hole: str, node: int, of_the_chip: bool = False) -> tuple[int, str, int]:

@@ -41,7 +41,7 @@ def _value(part: Part, ohm: str = "ohm") -> str:
 
 
 def _parts(n: int) -> list[tuple[object, ...]]:
-    chips, boards = -(-n // 2), node.breadboards_for(n)
+    chips, boards = math.ceil(n / 2), node.breadboards_for(n)
     bought: list[tuple[str, int, str, Kind]] = [("U1", chips, node.CHIP_NAME, node.CHIP)]
     ordered = sorted((*node.PARTS, node.BYPASS), key=lambda part: (part.kind, part.value))
     for (kind, value), group in groupby(ordered, lambda part: (part.kind, _value(part))):
@@ -80,7 +80,7 @@ def _legs(k: int) -> Iterator[tuple[str, str, str, str, str, bool]]:
         nets = {pin: net for net, pins in node.AMPLIFIER_PINS.items() for pin in pins}
         nets |= {pin: net for net, pin in node.SUPPLY_PINS.items()}
         yield from (("U1", node.CHIP_NAME, f"pin {pin}", hole, nets[pin], True) for pin, hole in node.PIN_HOLES.items())
-    for part in (*node.PARTS, *[node.BYPASS] * first):
+    for part in (*node.PARTS, node.BYPASS) if first else node.PARTS:
         legs = ("anode", "cathode (ring)") if part.kind == DIODE else ("one end", "other end")
         for leg, hole, net in zip(legs, part.holes, part.nets, strict=True):
             yield part.name, _value(part), leg, hole, net, False
@@ -184,46 +184,9 @@ def schematic() -> str:
 
 
 def breadboard() -> str:
-    def at(hole: str, right: float = 0, down: float = 0) -> Point:
-        return 70 + _PITCH * int(hole[1:]) + right, 84 + _PITCH * _ROWS[hole[0]] + down
-
-    columns = range(1, 29)
-    drawn = ['<rect x="50" y="56" width="960" height="622" rx="8" style="fill: #f3f1ea; stroke: #bbb"/>']
-    drawn.append(
-        _line([at("f0", -18, 48), at("f29", 10, 48)], "stroke: #ddd8ca; stroke-width: 22; stroke-linecap: butt")
-    )
-    for row in _ROWS:
-        if rail := {"P": "+", "+": "+", "M": "−", "-": "−"}.get(row):
-            colour = _RED if rail == "+" else _BLUE
-            drawn.append(_line([at(f"{row}1"), at(f"{row}28")], f"stroke: {colour}; opacity: .35"))
-        drawn += [_text(at(f"{row}0", 0, 5), rail or row), *(_dot(at(f"{row}{c}"), 3, "#aaa") for c in columns)]
-    drawn += [_text(at(f"j{column}", 0, -16), str(column), "small") for column in columns]
-
-    (left, top), (right, bottom) = at(node.PIN_HOLES[8], -14, 12), at(node.PIN_HOLES[4], 14, -12)
-    drawn.append(f'<rect x="{left}" y="{top}" width="{right - left}" height="{bottom - top}" style="fill: #333"/>')
-    drawn.append(_dot((left, (top + bottom) / 2), 9, "#ddd8ca"))
-    white = '<text x="{:g}" y="{:g}" style="fill: white">{}</text>'
-    drawn.append(white.format((left + right) / 2 + 4, (top + bottom) / 2 + 5, node.CHIP_NAME))
-    for pin, hole in node.PIN_HOLES.items():
-        drawn += [_dot(at(hole), 5, "#777"), white.format(*at(hole, 0, -17 if pin < 5 else 28), pin)]
-    for net, holes in (*node.JUMPERS.items(), *node.CHIP_JUMPERS.items()):
-        colour = {SUPPLY: _RED, GROUND: _BLACK}.get(net, _GREEN)
-        drawn.append(_line(map(at, holes), f"stroke: {colour}; stroke-width: 5"))
-    for net, hole in node.TO_THE_MEGA.items():
-        drawn.append(_line([at(hole), at(hole, 0, -36)], f"stroke: {_BLUE}; stroke-width: 5"))
-        drawn.append(_text(at(hole, 14, -44), f"to {node.mega_pin(net, 1)}", "net"))
+    drawn = _bare_board() + _chip_and_wires()
     for part in (*node.PARTS, node.BYPASS):
-        start, end = map(at, part.holes)
-        colour = "#a9d2f0" if part.kind == RESISTOR else "#f6b97d" if part.kind == DIODE else "#f3dd6d"
-        length = min(60, math.dist(start, end) - 12)
-        ring = f'<path d="M{length / 2 - 7} -9 l0 18" style="stroke-width: 6; stroke-linecap: butt"/>' * (
-            part.kind == DIODE
-        )
-        drawn += [_between(start, end, _box(length, 18, f"fill: {colour}") + ring), _dot(start, 4, _BLACK)]
-        drawn += [
-            _dot(end, 4, _BLACK),
-            _text(((start[0] + end[0]) / 2, (start[1] + end[1]) / 2 + 4), part.name, "small"),
-        ]
+        drawn += _placed(part)
     legend = [f"{part.name} {_value(part, 'Ω')}" for part in (*node.PARTS, node.BYPASS)]
     notes = [
         ", ".join(legend[:8]),
@@ -234,3 +197,55 @@ def breadboard() -> str:
     return _svg(
         "Node 1 on the breadboard. Node 2 mirrors it in the rows f to j, one column to the right.", 1030, 760, drawn
     )
+
+
+def _at_hole(hole: str, right: float = 0, down: float = 0) -> Point:
+    return 70 + _PITCH * int(hole[1:]) + right, 84 + _PITCH * _ROWS[hole[0]] + down
+
+
+def _bare_board() -> list[str]:
+    columns = range(1, 29)
+    drawn = ['<rect x="50" y="56" width="960" height="622" rx="8" style="fill: #f3f1ea; stroke: #bbb"/>']
+    drawn.append(
+        _line(
+            [_at_hole("f0", -18, 48), _at_hole("f29", 10, 48)],
+            "stroke: #ddd8ca; stroke-width: 22; stroke-linecap: butt",
+        )
+    )
+    for row in _ROWS:
+        if rail := {"P": "+", "+": "+", "M": "−", "-": "−"}.get(row):
+            colour = _RED if rail == "+" else _BLUE
+            drawn.append(_line([_at_hole(f"{row}1"), _at_hole(f"{row}28")], f"stroke: {colour}; opacity: .35"))
+        drawn += [
+            _text(_at_hole(f"{row}0", 0, 5), rail or row),
+            *(_dot(_at_hole(f"{row}{c}"), 3, "#aaa") for c in columns),
+        ]
+    return drawn + [_text(_at_hole(f"j{column}", 0, -16), str(column), "small") for column in columns]
+
+
+def _chip_and_wires() -> list[str]:
+    (left, top), (right, bottom) = _at_hole(node.PIN_HOLES[8], -14, 12), _at_hole(node.PIN_HOLES[4], 14, -12)
+    drawn = [f'<rect x="{left}" y="{top}" width="{right - left}" height="{bottom - top}" style="fill: #333"/>']
+    drawn.append(_dot((left, (top + bottom) / 2), 9, "#ddd8ca"))
+    white = '<text x="{:g}" y="{:g}" style="fill: white">{}</text>'
+    drawn.append(white.format((left + right) / 2 + 4, (top + bottom) / 2 + 5, node.CHIP_NAME))
+    for pin, hole in node.PIN_HOLES.items():
+        drawn += [_dot(_at_hole(hole), 5, "#777"), white.format(*_at_hole(hole, 0, -17 if pin < 5 else 28), pin)]
+    for net, holes in (*node.JUMPERS.items(), *node.CHIP_JUMPERS.items()):
+        colour = {SUPPLY: _RED, GROUND: _BLACK}.get(net, _GREEN)
+        drawn.append(_line(map(_at_hole, holes), f"stroke: {colour}; stroke-width: 5"))
+    for net, hole in node.TO_THE_MEGA.items():
+        drawn.append(_line([_at_hole(hole), _at_hole(hole, 0, -36)], f"stroke: {_BLUE}; stroke-width: 5"))
+        drawn.append(_text(_at_hole(hole, 14, -44), f"to {node.mega_pin(net, 1)}", "net"))
+    return drawn
+
+
+def _placed(part: Part) -> list[str]:
+    start, end = map(_at_hole, part.holes)
+    colour = {RESISTOR: "#a9d2f0", DIODE: "#f6b97d"}.get(part.kind, "#f3dd6d")
+    length = min(60, math.dist(start, end) - 12)
+    body = _box(length, 18, f"fill: {colour}")
+    if part.kind == DIODE:  # the cathode's ring
+        body += f'<path d="M{length / 2 - 7} -9 l0 18" style="stroke-width: 6; stroke-linecap: butt"/>'
+    name = _text(((start[0] + end[0]) / 2, (start[1] + end[1]) / 2 + 4), part.name, "small")
+    return [_between(start, end, body), _dot(start, 4, _BLACK), _dot(end, 4, _BLACK), name]
