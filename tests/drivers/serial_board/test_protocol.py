@@ -36,6 +36,7 @@ MESSAGES = st.tuples(st.integers(0, 255), U16, st.binary(max_size=240))
 GARBAGE = st.binary(max_size=600) | st.lists(st.sampled_from([0, 1, 2, 8, 31, 32, 33, 255]), max_size=80).map(bytes)
 
 
+@pytest.mark.fast
 def test_the_documented_frame():
     documented = (ROOT / "docs" / "serial-protocol.md").read_text(encoding="utf-8").split("```")[1]
     assert frame(HELLO, 1, bytes([1, 24])) == bytes.fromhex(documented)
@@ -55,6 +56,7 @@ def test_a_damaged_frame_is_rejected(message, place, flip):
     assert Deframer().feed(bytes(damaged) + b"\0") == []
 
 
+@pytest.mark.fast
 def test_endless_noise_takes_no_memory():
     deframer = Deframer()
     deframer.feed(b"x" * 100_000)
