@@ -1,10 +1,11 @@
-"""What the first release stored still opens, and the examples of its manual, copied unchanged, still run."""
+"""What earlier releases stored still opens, and the examples of their manuals, copied unchanged, still run."""
 
 import re
 import runpy
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -50,3 +51,38 @@ def test_an_installed_backend(manual):
     (left / "entry_points.txt").write_text("[tweezer_hil.plants]\nmine = my_ring:MyPlant\n")
     assert subprocess.run([sys.executable, "-m", "pytest", "-q", "contract.py"]).returncode == 0
     assert manual("backend.sh").startswith("pinned")
+
+
+@pytest.fixture
+def second_manual():
+    shutil.copytree(SAMPLES / "manual-2", ".", dirs_exist_ok=True)
+
+
+def shortened(function, duration_s):
+    def call(*arguments, overrides=None, **options):
+        return function(*arguments, overrides=(overrides or {}) | {"loop.duration_s": duration_s}, **options)
+
+    return call
+
+
+@pytest.mark.parametrize(
+    ("name", "duration_s", "expected"),
+    [
+        ("own_backend", 0.5, r"undecided: .*"),
+        ("own_drives", 80, r"delta_omega is 0\.0\d+\.\n\w+: .*"),
+        ("own_law", 25, r"(memory_s [\d.]+: \w+, delta_omega 0\.0\d+\n){3}A replay differs by 0\.0\.\npinned: .*"),
+        ("own_model", 25, r"pinned: .*\nThe report is .*"),
+    ],
+    ids=["backend", "drives", "law", "model"],
+)
+def test_an_example_of_the_second_release(second_manual, monkeypatch, capsys, name, duration_s, expected):
+    monkeypatch.setattr(th, "run", shortened(th.run, duration_s))
+    monkeypatch.setattr(th, "sweep", shortened(partial(th.sweep, workers=1), duration_s))
+    runpy.run_path(f"examples/{name}.py", run_name="__main__")
+    assert re.fullmatch(expected, capsys.readouterr().out.strip())
+
+
+def test_a_backend_named_by_its_file(second_manual):
+    command = Path("backend.sh").read_text(encoding="utf-8").strip()
+    assert run_commands(f"{command} --set loop.duration_s=0.5").startswith("undecided")
+    assert subprocess.run([sys.executable, "-m", "pytest", "-q", "contract.py"]).returncode == 0
