@@ -1,6 +1,7 @@
 """What the host learns of a rig, against what the simulation was given; and what `check` makes of a faulty one."""
 
 import re
+import shutil
 import tomllib
 from pathlib import Path
 
@@ -127,3 +128,29 @@ def test_a_change_while_learning_holds_from_the_first_tick_and_a_stop_parks():
         wait_until(lambda: th.Run("stopped/learning").ticks > 10)
     assert [(run.ended, run.parked) for run in map(th.Run, ["stopped", "stopped/learning"])] == [("stopped", True)] * 2
     assert not Path("stopped/calibration.toml").exists()
+
+
+def test_a_law_is_started_once_and_before_the_nodes_are_learnt():
+    started = []
+
+    class Law(th.ControlLaw):
+        def start(self):
+            started.append(len(CountedRing.last.times_s))
+
+        def step(self, view):
+            return 0.1, 0.1
+
+    th.run("host12", overrides=keys_for("wien_bridge", 4, n=4) | {"loop.duration_s": 0.1}, law=Law)
+    assert started == [0]
+
+
+def test_a_failure_between_learning_and_the_run_is_a_fault_with_its_own_cause(monkeypatch):
+    def no_room(_):
+        raise OSError("the disk has gone")
+
+    monkeypatch.setattr(shutil, "disk_usage", no_room)
+    with pytest.raises(th.RunFault, match=r"^OSError: the disk has gone$"):
+        th.run("host12", "run", overrides=keys_for("wien_bridge", 4, n=4))
+    runs = map(th.Run, ["run", "run/learning"])
+    assert [(run.ended, run.parked) for run in runs] == [("fault", True), ("completed", True)]
+    assert Path("run/calibration.toml").exists()

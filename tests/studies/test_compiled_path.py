@@ -1,8 +1,11 @@
 """The compiled path against the loop, whether a ring runs alone or abreast of others."""
 
+import json
+import os
+
 import numpy as np
 import pytest
-from helpers import analysis_of
+from helpers import analysis_of, tweezer
 from scipy.integrate import solve_ivp
 from tweezer_hil.sim_backends.plant import SimulatedPlant
 
@@ -114,3 +117,43 @@ def test_a_ring_that_fails_leaves_its_companions_as_they_are_alone():
     assert [row["verdict"] for row in rows[:2]] == ["diverged", "failed"]
     assert "clipped" in rows[1]["reason"]
     assert rows == [scalars([each], "sampled")[0] for each in tables]
+
+
+def test_a_sweeps_row_of_host12_is_the_run_with_its_learning_whatever_threads_blas_has():
+    (row,) = th.sweep("host12", {"control.ks": [0.5]}, "sweep", workers=1)
+    run = json.loads(tweezer("run", "host12", "--json", env=os.environ | {"OPENBLAS_NUM_THREADS": "2"}).stdout)
+    for key in ("verdict", "reason", "ticks", "rescues"):
+        assert row[key] == run[key]
+    for key in ("delta_omega", "order", "position", "omega"):
+        assert row[key] == pytest.approx(run[key], rel=1e-9)
+    assert [row["gain_minus"], row["gain_plus"]] == pytest.approx(run["mean_gains"], rel=1e-9)
+
+
+class Damped(th.NodeModel):
+    growth: float = 0.1
+
+    def motion(self, x, y):
+        return (self.growth - x * x - y * y) * x - y, (self.growth - x * x - y * y) * y + x
+
+
+FAULTS = {
+    "dead": ("vdp12", {"ring.model": Damped, "ring.a": 1e-4, "ring.params.growth": [0.2] * 11 + [-0.2]}),
+    "frozen": ("vdp12", {"plant.sim.gain_error": [0] * 23 + [-1]}),
+    "clipped": ("vdp12", {"plant.sim.adc_range": [-0.5, 0.5]}),
+    "diverged": (
+        "vdp12",
+        {"ring.model": "kuramoto", "control.law": "constant", "control.gains": 1e11, "control.limits": [-1e12, 1e12]},
+    ),
+    "frozen at": ("host12", {"plant.sim.gain_error": [0] * 11 + [-1], "plant.sim.noise": 0}),
+}
+
+
+@pytest.mark.parametrize("fault", [pytest.param("dead", marks=pytest.mark.fast), *list(FAULTS)[1:]])
+def test_what_ends_a_run_ends_a_sweeps_run_with_the_same_words(fault):
+    preset, keys = FAULTS[fault]
+    config = th.load_config(preset, keys | {"loop.duration_s": 2})
+    assert runs_compiled(config, "sampled")
+    with pytest.raises(th.RunFault, match=fault) as ended:
+        th.run(config)
+    (row,) = scalars([config.as_dict()], "sampled")
+    assert (row["ended"], row["reason"]) == ("fault", str(ended.value))

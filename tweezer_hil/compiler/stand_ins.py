@@ -139,7 +139,7 @@ class _Reach:
             each = waiting.pop()
             namespace = _namespace_of(each)
             if id(each) not in seen and (namespace is None or _is_followed(namespace, packages)):
-                waiting += _parts_of(each)
+                waiting += _parts_of(each, packages)
                 if namespace:
                     self.namespaces[id(namespace)] = namespace
                 if inspect.isfunction(each):
@@ -178,7 +178,7 @@ def _is_followed(namespace: dict[str, Any], packages: set[str]) -> bool:
     return package in packages or not is_installed(Path(str(namespace.get("__file__"))))
 
 
-def _parts_of(value: object) -> list[object]:
+def _parts_of(value: object, packages: set[str]) -> list[object]:
     if inspect.isfunction(value):
         parts = [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
         for cell in value.__closure__ or ():
@@ -195,12 +195,14 @@ def _parts_of(value: object) -> list[object]:
     if isinstance(value, property):
         return [value.fget]
     if isinstance(value, list | tuple | dict):
-        return [each for each in (value.values() if isinstance(value, dict) else value) if callable(each)]
+        items = value.values() if isinstance(value, dict) else value
+        return [each for each in items if callable(each) or hasattr(each, "__dict__")]
     if isinstance(value, partial):
         return [value.func, value.args, value.keywords]
     if inspect.ismodule(value):
         return []
-    return [type(value), _wrapped_by(value), getattr(value, "__dict__", None)]
+    is_a_users = _is_followed(_namespace_of(type(value)) or {}, packages)
+    return [type(value), _wrapped_by(value), getattr(value, "__dict__", None) if is_a_users else None]
 
 
 def _names_in(code: CodeType) -> set[str]:

@@ -1,0 +1,166 @@
+"""The host's learning, phase tracking and drives, one at a time, on phase oscillators that are stepped by hand."""
+
+import math
+
+import numpy as np
+import pytest
+
+import tweezer_hil as th
+from tweezer_hil.control.controller import Command
+from tweezer_hil.control.law_settings import UserLaws
+from tweezer_hil.control.registers import Mode
+from tweezer_hil.coupling import coupling_of
+from tweezer_hil.coupling.host.calibration import Learnt, LearntNode
+from tweezer_hil.coupling.host.listening import listen
+from tweezer_hil.coupling.host.probing import HostLesson
+from tweezer_hil.errors import NotLearnt
+
+pytestmark = pytest.mark.fast
+N, FREQUENCY_HZ, RATE_HZ, STRENGTH, REACH = 6, 20, 240, 0.03, 0.2
+INFO = th.PlantInfo(rate_hz=RATE_HZ)
+DETUNING = np.array([-0.02, -0.01, 0.0, 0.0, 0.01, 0.02])
+SPREAD_OUT = np.array([0.0, 2.1, 0.7, 4.0, 3.1, 5.5])
+
+
+class Nodes:
+    """A unit of drive shifts a node's frequency by REACH, whatever its phase."""
+
+    def __init__(self, phases=SPREAD_OUT, detuning=0.0):
+        self.phases, self.detuning, self.time_s = phases.copy(), np.zeros(N) + detuning, 0.0
+        self.amplitudes, self.wired = np.ones(N), np.ones(N)
+
+    def tick(self, source):
+        finished = source.tick(np.array([self.amplitudes * np.cos(self.phases)] * 2), self.time_s)
+        self.wait(1, source.outputs)
+        return finished
+
+    def wait(self, ticks, drives=0.0):
+        self.phases += math.tau * FREQUENCY_HZ / RATE_HZ * ticks * (1 + self.detuning + REACH * self.wired * drives)
+        self.time_s += ticks / RATE_HZ
+
+    def run(self, source, periods):
+        for _ in range(round(periods * RATE_HZ / FREQUENCY_HZ)):
+            self.tick(source)
+
+
+def coupling(keys=None):
+    return coupling_of(th.load_config("host12", {"ring.n": N, "ring.r": 2} | (keys or {})))
+
+
+def controller(keys=None, law=None, trims=0.0, warn=pytest.fail):
+    """With a calibration that is exactly right for `Nodes`."""
+    levels, steady = np.linspace(-1, 1, 13), [1.0] + [0.0] * 6
+    node = {"frequency_hz": 20.0, "offset": 0.0, "amplitude": 1.0, "waveform": [0.0] * 12, "noise": 0.0}
+    node |= {"irregularity": 0.0, "response": steady, "drive_shape": steady, "dither": 0.0}
+    node |= {"levels": levels.tolist(), "shifts": (REACH * levels).tolist()}
+    nodes = [LearntNode(**node, trim=trim) for trim in (np.zeros(N) + trims).tolist()]
+    learnt = Learnt(created="", ring_frequency_hz=20.0, delay_s=0.0, learning_periods=0.0, rig={}, node=nodes)
+    calibrated = coupling(keys).calibrated(learnt)
+    made = calibrated.controller(INFO, UserLaws(calibrated.config, [law]), warn)
+    made.change(Command(law=2 if law else int((keys or {}).get("control.law") == "constant")))
+    return made
+
+
+def trims_of(controller):
+    return controller.memory.of_nodes[1].copy()
+
+
+def test_the_drives_are_the_phase_models_coupling_with_each_gain_on_its_side():
+    minus, plus, shares = 0.7, -0.2, [0.75, 0.25]
+    keys = {"control.law": "constant", "control.gains": [minus, plus], "ring.weights": [3, 1], "coupling.track": False}
+    host, nodes = controller(keys | {"control.rescue": False}, trims=-DETUNING), Nodes(detuning=DETUNING)
+    nodes.run(host, 40)
+    phases, pull = nodes.phases.copy(), np.zeros(N)
+    nodes.tick(host)
+    for distance, share in enumerate(shares, 1):
+        for away, gain in ((distance, minus), (-distance, plus)):
+            apart = np.roll(phases, away) - phases
+            pull += share * (gain * np.sin(apart) - np.cos(apart))
+    assert REACH * host.outputs == pytest.approx(-DETUNING + STRENGTH * (pull / 2 + 0.5), abs=2e-5)
+
+
+def test_nothing_is_driven_until_the_phases_are_found():
+    host, nodes = controller(), Nodes()
+    nodes.run(host, 4.9)
+    assert not host.outputs.any()
+    nodes.run(host, 0.3)
+    assert host.outputs.all()
+
+
+def test_the_trims_are_found_again_at_the_start():
+    host, nodes = controller({"coupling.strength": 0}), Nodes(detuning=DETUNING / 4)
+    nodes.run(host, 40)
+    assert trims_of(host) == pytest.approx(-DETUNING / 4, abs=3e-4)
+
+
+def test_what_a_gap_hides_is_not_taken_for_a_drift():
+    host, nodes = controller({"coupling.strength": 0}), Nodes()
+    nodes.run(host, 20)
+    before = trims_of(host)
+    nodes.wait(3 * RATE_HZ // FREQUENCY_HZ)
+    nodes.phases[2] += 2
+    nodes.run(host, 4.5)
+    assert np.array_equal(trims_of(host), before)
+
+
+def test_a_laws_drives_are_limited_and_give_way_to_the_rescue():
+    host, nodes = controller(law=lambda view: [0.1] * (N - 1) + [7]), Nodes(np.zeros(N))
+    nodes.wired[:] = 0
+    nodes.run(host, 100)
+    assert (host.outputs.tolist(), trims_of(host).tolist()) == ([0.1] * (N - 1) + [1], [0] * N)
+    nodes.run(host, 10)  # Synchrony may last for 20 coupling times, which are 106 periods.
+    assert host.memory.registers.mode == Mode.RESCUING
+    assert REACH * host.outputs == pytest.approx([-STRENGTH / 2] * N, abs=0.004)
+
+
+def test_a_cut_drive_is_named_once_and_no_other():
+    warnings = []
+    host, nodes = controller(warn=warnings.append), Nodes()
+    nodes.run(host, 60)
+    nodes.wired[3] = 0
+    nodes.run(host, 300)
+    assert [text.partition(" no longer follows")[0] for text in warnings] == ["node 4"]
+
+
+@pytest.mark.parametrize(("trim", "warns"), [(0.141, False), (0.145, True), (-0.150, False), (-0.154, True)])
+def test_a_drive_with_under_15_per_cent_of_its_reach_left_is_warned_of(trim, warns):
+    warnings, trims = [], np.array([trim, *[0] * (N - 1)])
+    host = controller({"coupling.track": False}, trims=trims, warn=warnings.append)
+    Nodes(detuning=-trims).run(host, 25)
+    assert [text[:30] for text in warnings] == ["the drive of node 1 is close t"] * warns
+
+
+def test_the_last_trim_takes_in_how_a_node_has_aged_while_it_was_learnt():
+    lesson, nodes = coupling().lesson(INFO), Nodes(detuning=DETUNING)
+    ageing = np.array([0, 0, 0, 0, 1, 0]) * 1e-5 * FREQUENCY_HZ / RATE_HZ
+    while not nodes.tick(lesson):
+        nodes.detuning += ageing
+    learnt, during_the_last_hold = lesson.calibration, nodes.detuning - ageing * 15 * RATE_HZ / FREQUENCY_HZ
+    common = learnt.ring_frequency_hz / FREQUENCY_HZ
+    assert learnt.of_nodes("trim") == pytest.approx(1 - (1 + during_the_last_hold) / common, abs=1e-4)
+    assert learnt.of_nodes("response")[:, 0] == pytest.approx(REACH, rel=0.02)
+    assert not lesson.outputs.any()
+
+
+@pytest.mark.parametrize("factor", [0.5, 2])
+def test_a_drive_that_collapses_or_swells_a_node_is_cut(factor):
+    held = []
+
+    def method(prober):
+        yield from listen(prober)
+        held.append((yield from prober.hold(np.outer(np.full(N, 0.05), np.eye(7)[0]), 10)))
+        held.append(prober.drives.copy())
+
+    lesson, nodes = HostLesson(coupling(), INFO, method), Nodes(detuning=DETUNING)
+    while not held:
+        nodes.amplitudes[1] = factor if lesson.outputs[0] else 1
+        nodes.tick(lesson)
+    assert held[0].cut.tolist() == [False, True, False, False, False, False]
+    assert held[1].tolist() == [0.05, 0, 0.05, 0.05, 0.05, 0.05]
+
+
+def test_a_dead_drive_is_named():
+    lesson, nodes = coupling().lesson(INFO), Nodes(detuning=DETUNING)
+    nodes.wired[4] = 0
+    with pytest.raises(NotLearnt, match=r"^the drive of node 5 is dead\."):
+        nodes.run(lesson, 1000)
