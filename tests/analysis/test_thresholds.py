@@ -48,8 +48,8 @@ def low_for(bins):
 )
 def test_the_evidence_on_both_sides(key, within, beyond, before, after, others):
     for value, expected in ((within, before), (beyond, after)):
-        finding = weigh(SimpleNamespace(**PINNED | others | {key: value}))
-        assert f"{finding.verdict}: {finding.reason}".startswith(expected)
+        decision = weigh(SimpleNamespace(**PINNED | others | {key: value}))
+        assert f"{decision.verdict}: {decision.reason}".startswith(expected)
 
 
 def digest_of(*stretches):

@@ -17,11 +17,15 @@ from ..readers.waves import Waves
 from .digest import Digest
 from .domain import mean_position
 from .measures import Measures, measure
-from .spectrum import Phasors, amplitude, counted, frequency, phases_of, wander
+from .spectrum import Phased, Phasors, amplitude, counted, frequency, phases_of, wander
 
 _LEAST_NODES, _MOST_FOR_WANDER = 4, 8000
 _PULL_PER_COUPLING, _COUPLINGS = 1.5, (0.02, 0.5)
-_CHUNK_VALUES = 1 << 18
+_CHUNK_VALUES, _PERIODS_TO_COUNT = 1 << 18, 30
+_SLOWEST, _FASTEST = 0.75, 1.5  # against the config's frequency
+_IN_QUADRATURE = 0.9  # the sine of the angle between x and y
+_LEAST_FOR_REST, _MOST_RESTING = 64, 0.9  # samples; a share of the channels
+_DIED_AWAY, _LIKE_NOISE, _CALMER = 0.02, 1.3, 1.5  # ratios of a channel's spreads
 
 
 @dataclass(frozen=True)
@@ -49,23 +53,31 @@ def find_ring(
         cause = f"it takes {_LEAST_NODES} or more channels of about one frequency"
         if config or pairs:
             raise TweezerError(f"the channels are no ring: {cause}. Choose them with --columns.")
-        notes += [f"not judged as a ring: {cause} (choose them with --columns)"] * (len(waves.names) >= _LEAST_NODES)
+        if len(waves.names) >= _LEAST_NODES:
+            notes.append(f"not judged as a ring: {cause} (choose them with --columns)")
         return None
-    phasors, stride, kept, centre_hz = phased.phasors, phased.stride, phased.kept, phased.centre / waves.interval_s
-    if config and not 0.75 < (ratio := centre_hz / (config.ring.f0_hz * config.ring.cycle.omega)) < 1.5:
+    centre_hz = phased.centre / waves.interval_s
+    if config and not _SLOWEST < (ratio := centre_hz / (config.ring.f0_hz * config.ring.cycle.omega)) < _FASTEST:
         raise TweezerError(
             f"the ring runs at {centre_hz:.4g} Hz, which is {ratio:.3g} times the config's frequency. Check how the "
             f"time was read, or --set ring.f0_hz={ratio * config.ring.f0_hz:.3g}."
         )
     notes += phased.notes
-    xs, ys = _roles(waves.names, phasors, False if waves.phases and not pairs else pairs, notes)
+    xs, ys = _roles(waves.names, phased.phasors, False if waves.phases and not pairs else pairs, notes)
     if len(xs) < _LEAST_NODES or (config and config.ring.n != len(xs)):
         wanted = f"the config's ring has {config.ring.n}" if config else f"a ring has {_LEAST_NODES} or more"
         if config or pairs:
             raise TweezerError(f"the channels make {len(xs)} nodes, and {wanted}. Check --columns and --pairs.")
         notes.append(f"not judged as a ring: {wanted} nodes")
         return None
+    return _measure_ring(waves, phased, xs, ys, config, settle_s, notes)
 
+
+def _measure_ring(
+    waves: Waves, phased: Phased, xs: list[int], ys: list[int], config: Config | None, settle_s: float | None,
+    notes: list[str],
+) -> FoundRing:  # fmt: skip
+    phasors, stride, kept, centre_hz = phased.phasors, phased.stride, phased.kept, phased.centre / waves.interval_s
     time_s, step_s = (waves.time_s[::stride] - waves.time_s[0])[kept], stride * waves.interval_s
     ring = config.ring if config else _estimated([phasors[at] for at in xs], step_s, centre_hz, notes)
     if settle_s is None:
@@ -77,6 +89,21 @@ def find_ring(
     else:
         state_at = _reconstructed(ring, [phasors[at] for at in xs], bool(config))
 
+    digest = _digest_of(ring, state_at, time_s, step_s, settle_s)
+    measures = measure(digest, settle_s, 1 / step_s)
+    if bad := [waves.names[at] for at in phased.bad]:
+        which = f"{bad[0]} and {len(bad) - 1} more lack" if len(bad) > 1 else f"{bad[0]} lacks"
+        reason = f"{which} the ring's frequency. Check the probe, or choose the nodes with --columns."
+        unknown: dict[str, Any] = dict.fromkeys(("position", "lifetime_s", "pattern", "heads", "drift"))
+        measures = replace(measures, verdict="undecided", reason=reason, **unknown)
+    wanders = [wander(np.unwrap(np.angle(phasors[at][-_MOST_FOR_WANDER:]))) for at in xs]
+    return FoundRing(ring, measures, digest.settle_s, xs, ys, bool(config), phased.bad, wanders)
+
+
+def _digest_of(
+    ring: Ring, state_at: Callable[[slice], Floats], time_s: Floats, step_s: float, settle_s: float
+) -> Digest:
+    """As of a run that nothing steered, and whose target is the domain's mean place."""
     digest = Digest.of_run(ring, step_s, None, float(time_s[-1]), settle_s)
     digest.steered, size = False, max(1, _CHUNK_VALUES // ring.n)
     for start in range(0, len(time_s), size):
@@ -84,14 +111,7 @@ def find_ring(
         blank = dict.fromkeys(("mode", "target"), np.full(len(time_s[part]), math.nan))
         digest.add(blank | {"time_s": time_s[part], "state": state_at(part)})
     digest.target[:] = mean_position(digest)
-    measures = measure(digest, settle_s, 1 / step_s)
-    if bad := [waves.names[at] for at in phased.bad]:
-        which = f"{bad[0]} and {len(bad) - 1} more lack" if len(bad) > 1 else f"{bad[0]} lacks"
-        reason = f"{which} the ring's frequency. Check the probe, or choose the nodes with --columns."
-        unknown = dict.fromkeys(("position", "lifetime_s", "pattern", "heads", "drift"))
-        measures = replace(measures, verdict="undecided", reason=reason, **unknown)  # type: ignore[arg-type]
-    wanders = [wander(np.unwrap(np.angle(phasors[at][-_MOST_FOR_WANDER:]))) for at in xs]
-    return FoundRing(ring, measures, digest.settle_s, xs, ys, bool(config), phased.bad, wanders)
+    return digest
 
 
 def _roles(
@@ -115,12 +135,12 @@ def _roles(
     named = all(re.fullmatch(r"(?i)x\d+", name) for name in names)
     if pairs and count % 2:
         raise TweezerError(f"--pairs needs an even number of channels, not {count}. Choose them with --columns.")
-    if pairs or (pairs is None and not named and count % 2 == 0 and in_quadrature(*orders[order]) > 0.9):
-        notes.append(f"a ring of {half} in the columns' order, as {order}" + " (else: --no-pairs)" * (not pairs))
+    if pairs or (pairs is None and not named and count % 2 == 0 and in_quadrature(*orders[order]) > _IN_QUADRATURE):
+        hint = "" if pairs else " (else: --no-pairs)"
+        notes.append(f"a ring of {half} in the columns' order, as {order}{hint}")
         return orders[order]
-    notes.append(
-        f"a ring of {count} in the columns' order, from x alone" + " (else: --pairs)" * (pairs is None and not named)
-    )
+    hint = " (else: --pairs)" if pairs is None and not named else ""
+    notes.append(f"a ring of {count} in the columns' order, from x alone{hint}")
     return list(range(count)), []
 
 
@@ -128,9 +148,8 @@ def _estimated(phasors: list[Phasors], step_s: float, centre_hz: float, notes: l
     """A ring of round cycles, as strongly coupled as its nodes are seen to be pulled ahead of each other."""
     lag = max(1, min(round(1 / centre_hz / step_s), len(phasors[0]) // 4))
     turn = math.tau * centre_hz * step_s * lag
-    beside = (
-        np.array([np.angle(node[lag::lag] * node[:-lag:lag].conj() * np.exp(-1j * turn)) for node in phasors]) / turn
-    )
+    ahead = [np.angle(node[lag::lag] * node[:-lag:lag].conj() * np.exp(-1j * turn)) for node in phasors]
+    beside = np.array(ahead) / turn
     pull = float(np.percentile(np.abs(beside - np.median(beside, axis=0)), 99))
     coupling = float(f"{np.clip(pull / _PULL_PER_COUPLING, *_COUPLINGS):.2g}")
     f0_hz = centre_hz * (1 + float(beside[:, beside.shape[1] // 10 :].mean(axis=1).min()))
@@ -170,9 +189,6 @@ def _reconstructed(ring: Ring, phasors: list[Phasors], on_the_cycle: bool) -> Ca
     return state_at
 
 
-_PERIODS_TO_COUNT = 30
-
-
 def measure_channels(
     waves: Waves, config: Config | None, pairs: bool | None, settle_s: float | None
 ) -> tuple[list[dict[str, Any]], list[str], FoundRing | None]:
@@ -193,13 +209,13 @@ def measure_channels(
     channels: list[dict[str, Any]] = []
     for at, (values, line) in enumerate(zip(waves.values, lines, strict=True)):
         if waves.phases:
-            frequency_hz, wanders = line and line / waves.interval_s, wander(waves.phases[at])
+            frequency_hz, scatter = line and line / waves.interval_s, wander(waves.phases[at])
         elif found and at in of_nodes and at not in found.bad:
-            frequency_hz, wanders = of_nodes[at]
+            frequency_hz, scatter = of_nodes[at]
         else:
-            periods, wanders = counted(values, line)
+            periods, scatter = counted(values, line)
             frequency_hz = periods and periods / waves.interval_s
-        channel = {"name": waves.names[at], "unit": waves.units[at], "frequency_hz": frequency_hz, "wander": wanders}
+        channel = {"name": waves.names[at], "unit": waves.units[at], "frequency_hz": frequency_hz, "wander": scatter}
         channel |= {"amplitude": amplitude(values), "mean": float(values.mean()), "first": float(values[0])}
         channels.append(channel | {"patched": waves.patched[at]})
     return channels, notes, found
@@ -207,11 +223,12 @@ def measure_channels(
 
 def at_rest(waves: Waves) -> bool:
     """Whether a ring's worth of channels all stand still in the end, or show no more than their noise of before."""
-    if len(waves.values) < _LEAST_NODES or len(waves.time_s) < 64:
+    if len(waves.values) < _LEAST_NODES or len(waves.time_s) < _LEAST_FOR_REST:
         return False
     resting = 0
     for values in waves.values:
         first, last = values[: len(values) // 10], values[-len(values) // 3 :]
         noise = float(np.diff(last).std()) / math.sqrt(2)
-        resting += last.std() <= 0.02 * first.std() or (last.std() < 1.3 * noise and first.std() > 1.5 * last.std())
-    return resting >= 0.9 * len(waves.values)
+        only_noise = last.std() < _LIKE_NOISE * noise and first.std() > _CALMER * last.std()
+        resting += last.std() <= _DIED_AWAY * first.std() or only_noise
+    return resting >= _MOST_RESTING * len(waves.values)

@@ -13,11 +13,16 @@ from ..config.ring import Ring
 from ..control.registers import Mode
 from ..recording.totals import Adder
 
+WINDOW = 50.0  # model time over which the paper averages a phase velocity
+_LEAST_FOLLOWED = 0.4  # of a window, for it to have a phase velocity
+_LEAST_BINS, _MOST_BINS, _MOST_CELLS = 50, 4000, 1_000_000
 _LEAST_SNAPSHOTS, _MOST_SNAPSHOTS, _MOST_SNAPSHOT_CELLS = 160, 1200, 400_000
 
 
 @dataclass(frozen=True)
 class Snapshots:
+    """Evenly spaced rows from the time after settling, from which a ring's pattern is told."""
+
     time_s: Floats
     advance: Floats  # (rows, n): each phase, followed through every turn from any origin
     angle: Floats  # (rows, n): the phase itself
@@ -49,10 +54,6 @@ class SnapshotKeeper:
         return Snapshots(*(np.concatenate(parts) for parts in zip(*self._kept, strict=True)))
 
 
-WINDOW = 50.0  # model time over which the paper averages a phase velocity
-_MOST_BINS, _MOST_CELLS = 4000, 1_000_000
-
-
 def usable_rows(rows: Mapping[str, Floats]) -> NDArray[np.bool_]:
     return np.asarray((rows["mode"] != Mode.UNWRITTEN) & np.isfinite(rows["state"]).all(axis=(1, 2)))
 
@@ -75,7 +76,8 @@ class Digest:
         self.kept = SnapshotKeeper(self.adder, ring.n, settle_s, end_s)
         self._window_s = max(WINDOW / ring.units_per_s, tick_s)
         most = min(_MOST_BINS, _MOST_CELLS // ring.n)
-        self.width_s = tick_s * math.ceil(max(min(self._window_s, end_s / 50), end_s / most, tick_s) / tick_s - 1e-9)
+        wanted_s = max(min(self._window_s, end_s / _LEAST_BINS), end_s / most, tick_s)
+        self.width_s = tick_s * math.ceil(wanted_s / tick_s - 1e-9)
         self.first_settled = math.ceil(settle_s / self.width_s - 1e-9)
         self._start_s = settle_s - self.first_settled * self.width_s - 1e-3 * tick_s
         bins = int((end_s - self._start_s) / self.width_s) + 1
@@ -105,9 +107,8 @@ class Digest:
 
     def add(self, rows: Mapping[str, Floats]) -> None:
         time_s, totals = rows["time_s"], self.adder.totals(rows)
-        if (
-            self._seen_to_s == -math.inf and self.adder.by_name(totals[0])["ticks"] > 1
-        ):  # The rows begin in the midst of a run.
+        begins_midway = self._seen_to_s == -math.inf and self.adder.by_name(totals[0])["ticks"] > 1
+        if begins_midway:
             self._before = self._marked[:] = totals[0]
         # A thinned row stands for the ticks since the row before, so it is placed in their middle.
         middle_s = (np.append(self._seen_to_s, time_s[:-1]).clip(0) + time_s) / 2 if "totals" in rows else time_s
@@ -141,5 +142,5 @@ class Digest:
     def windowed_omega(self) -> Floats:
         """Shape (bins, n): the phase velocities over the last WINDOW of each bin."""
         window = self.adder.by_name(self._marked[1] - self._marked[0])
-        followed_s = np.where(window["followed_s"] > 0.4 * self._window_s, window["followed_s"], np.nan)
+        followed_s = np.where(window["followed_s"] > _LEAST_FOLLOWED * self._window_s, window["followed_s"], np.nan)
         return window["phase"] / (followed_s[:, None] * self.ring.units_per_s)

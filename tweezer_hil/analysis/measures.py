@@ -1,6 +1,7 @@
 """What is measured of a ring, from a run or from its digest."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,13 +14,15 @@ from ..recording.run import Run, RunSource, as_run
 from ..recording.totals import Adder, Sense, contradicts
 from .digest import Digest, usable_rows
 from .domain import mean_position, positions
-from .pattern import Pattern, Seen, name_pattern
+from .pattern import Naming, Pattern, name_pattern
 from .timing import Timing
-from .verdict import LEAST_ORDER, NEAR_SYNCHRONY, Finding, Record, Verdict, judge
+from .verdict import LEAST_ORDER, LONGEST_WITHOUT_A_SLIP, NEAR_SYNCHRONY, Decision, Timeline, Verdict, judge
 
 _LONGEST_TICK = 3  # coupling times
 _SENSE_ROWS = 256
 _LEAST_TURNING = 0.05  # of the model's frequency
+_MOST_ROWS, _MOST_NODES, _BINS = 400, 200, 20  # for the measures of the literature, whose thresholds follow
+_FLAT, _CORRELATED, _INCOHERENT = 0.01, 0.99, 0.05
 
 
 @dataclass(frozen=True)
@@ -59,20 +62,10 @@ class Measures:
 
     def numbers(self) -> dict[str, Any]:
         """The part of a summary that runs and files share."""
-        keys = (
-            "verdict",
-            "reason",
-            "omega",
-            "delta_omega",
-            "order",
-            "position",
-            "lifetime_s",
-            "pattern",
-            "heads",
-            "drift",
-        )
-        found = {key: self.omega.tolist() if key == "omega" else getattr(self, key) for key in keys}
-        return dict(without_nan(found | self.literature))
+        numbers = {"verdict": self.verdict, "reason": self.reason, "omega": self.omega.tolist()}
+        for key in ("delta_omega", "order", "position", "lifetime_s", "pattern", "heads", "drift"):
+            numbers[key] = getattr(self, key)
+        return dict(without_nan(numbers | self.literature))
 
 
 @dataclass(frozen=True)
@@ -121,42 +114,32 @@ def settle_sense(run: Run, adder: Adder) -> bool:
 
 
 def measure(digest: Digest, settle_s: float, rate_hz: float) -> Measures:
-    too_short = f"The run is too short to tell: it ended within the {settle_s:.3g} s that are for settling."
-    finding, seen = Finding("undecided", too_short), Seen(None, too_short)
-    if digest.settle_s == settle_s and digest.rows.any():
-        finding, seen = conclude(digest)
-    reason = finding.reason
-    if digest.steered and 1 / rate_hz > _LONGEST_TICK * digest.ring.coupling_time_s:
-        reason += " A node can slip a whole turn unseen between ticks this slow: raise loop.rate_hz to trust omega."
-
     after = slice(digest.first_settled, None)
     rows_after, span_after = digest.rows[after].sum() or math.nan, digest.span[after].sum() or math.nan
     omega = digest.advance[after].sum(axis=0) / span_after
-    ring, typical = digest.ring, float(np.median(omega))
-    if digest.mirrored:
-        reason += " The nodes turn the other way than ring.model says, so omega is counted as the samples turn."
-    if contradicted := digest.steered and contradicts(ring, typical):
-        if abs(typical) < _LEAST_TURNING * ring.cycle.omega:
-            finding, seen = Finding("undecided", ""), Seen(None, "")
-            reason = "x and y hardly go round their origin, so the nodes have no phase. Check ring.f0_hz and offsets."
-        else:
-            reason += (
-                f" The samples turn at {typical * ring.f0_hz:.4g} Hz, and the config's model at "
-                f"{ring.cycle.omega * ring.f0_hz:.4g} Hz: check ring.model and ring.f0_hz, since with few ticks a "
-                "period omega may be an alias."
-            )
+    typical, order = float(np.median(omega)), float(digest.order[after].sum() / rows_after)
+    contradicted = digest.steered and contradicts(digest.ring, typical)
+    if contradicted and abs(typical) < _LEAST_TURNING * digest.ring.cycle.omega:
+        reason = "x and y hardly go round their origin, so the nodes have no phase. Check ring.f0_hz and offsets."
+        decision, naming = Decision("undecided", reason), Naming(None, reason)
+    else:
+        decision, naming = _once_settled(digest, settle_s)
+        reason = " ".join([decision.reason, *_doubts(digest, rate_hz, typical if contradicted else None)])
+    position = decision.position
+    if decision.verdict == "undecided" and not position:
+        position = mean_position(digest) if LEAST_ORDER < order < NEAR_SYNCHRONY else None
     return Measures(
-        verdict=finding.verdict,
+        verdict=decision.verdict,
         reason=reason,
-        pattern=seen.pattern,
-        heads=seen.heads,
-        drift=seen.drift,
+        pattern=naming.pattern,
+        heads=naming.heads,
+        drift=naming.drift,
         literature=field_measures(digest.kept.snapshots().x),
         omega=omega,
         delta_omega=float(omega.std()),
-        order=float(digest.order[after].sum() / rows_after),
-        position=finding.position if finding.verdict != "undecided" else finding.position or _rough_position(digest),
-        lifetime_s=finding.lifetime_s,
+        order=order,
+        position=position,
+        lifetime_s=decision.lifetime_s,
         mean_gains=digest.gains[after].sum(axis=0) / rows_after,
         rescues=digest.rescues,
         history=_history(digest),
@@ -166,11 +149,26 @@ def measure(digest: Digest, settle_s: float, rate_hz: float) -> Measures:
     )
 
 
-def _rough_position(digest: Digest) -> float | None:
-    after = slice(digest.first_settled, None)
-    if not LEAST_ORDER < digest.order[after].sum() / max(digest.rows[after].sum(), 1) < NEAR_SYNCHRONY:
-        return None
-    return mean_position(digest)
+def _once_settled(digest: Digest, settle_s: float) -> tuple[Decision, Naming]:
+    if digest.settle_s == settle_s and digest.rows.any():
+        return conclude(digest)
+    reason = f"The run is too short to tell: it ended within the {settle_s:.3g} s that are for settling."
+    return Decision("undecided", reason), Naming(None, reason)
+
+
+def _doubts(digest: Digest, rate_hz: float, contradicting_omega: float | None) -> Iterator[str]:
+    """Sentences on why omega may be wrong."""
+    ring = digest.ring
+    if digest.steered and 1 / rate_hz > _LONGEST_TICK * ring.coupling_time_s:
+        yield "A node can slip a whole turn unseen between ticks this slow: raise loop.rate_hz to trust omega."
+    if digest.mirrored:
+        yield "The nodes turn the other way than ring.model says, so omega is counted as the samples turn."
+    if contradicting_omega is not None:
+        yield (
+            f"The samples turn at {contradicting_omega * ring.f0_hz:.4g} Hz, and the config's model at "
+            f"{ring.cycle.omega * ring.f0_hz:.4g} Hz: check ring.model and ring.f0_hz, since with few ticks a "
+            "period omega may be an alias."
+        )
 
 
 def _history(digest: Digest) -> History:
@@ -193,51 +191,46 @@ def without_nan(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-_LONG_LOCKED = 150  # coupling times, for a run, whose weak chimera may go that long without a slip
+def conclude(digest: Digest) -> tuple[Decision, Naming]:
+    """The verdict and the pattern. Each is found by itself, and here they are made to agree."""
+    decision, naming = judge(digest), name_pattern(digest.kept.snapshots())
+    if decision.verdict == "synchronized" and not (naming.locked and naming.pattern):
+        return decision, Naming("in_phase", decision.reason, locked=True)
+    if decision.verdict == "synchronized":
+        return decision, naming
+    return _of_a_run(digest, decision, naming) if digest.steered else _of_a_file(digest, decision, naming)
 
 
-def conclude(digest: Digest) -> tuple[Finding, Seen]:
-    finding, seen = judge(digest), name_pattern(digest.kept.snapshots())
-    if finding.verdict == "synchronized" and not (seen.locked and seen.pattern):
-        return finding, Seen("in_phase", finding.reason, locked=True)
-    if finding.verdict == "synchronized":
-        return finding, seen
-    return (_of_a_run if digest.steered else _of_a_file)(digest, finding, seen)
-
-
-def _of_a_run(digest: Digest, finding: Finding, seen: Seen) -> tuple[Finding, Seen]:
+def _of_a_run(digest: Digest, decision: Decision, naming: Naming) -> tuple[Decision, Naming]:
     """Its verdict knows the target, the rescues and the coupling, and so is overruled only by plain evidence."""
-    record = Record(digest)
-    if seen.locked and record.length(record.settled) >= _LONG_LOCKED:
-        return Finding("synchronized", seen.reason), seen
-    if seen.unpulled:
-        return Finding("incoherent", seen.reason), seen
-    if seen.drift is not None and len(set(digest.target[record.settled])) == 1:
-        return Finding("drifting", seen.reason, finding.position), seen
-    if finding.verdict in ("pinned", "drifting"):
-        return finding, Seen("chimera", finding.reason, heads=1)
-    if finding.verdict == "incoherent" and seen.pattern == "chimera" and (seen.heads or 1) > 1:
-        return Finding("drifting", f"{seen.reason} The tweezer holds one domain only."), seen
-    named = finding.verdict == "incoherent" and seen.pattern in ("solitary", "detuned", "disorder")
-    return finding, seen if named else Seen(None, finding.reason)
+    timeline = Timeline(digest)
+    if naming.locked and timeline.length(timeline.settled) >= LONGEST_WITHOUT_A_SLIP:
+        return Decision("synchronized", naming.reason), naming
+    if naming.unpulled:
+        return Decision("incoherent", naming.reason), naming
+    if naming.drift is not None and len(set(digest.target[timeline.settled])) == 1:
+        return Decision("drifting", naming.reason, decision.position), naming
+    if decision.verdict in ("pinned", "drifting"):
+        return decision, Naming("chimera", decision.reason, heads=1)
+    if decision.verdict == "incoherent" and naming.pattern == "chimera" and (naming.heads or 1) > 1:
+        return Decision("drifting", f"{naming.reason} The tweezer holds one domain only."), naming
+    agrees = decision.verdict == "incoherent" and naming.pattern in ("solitary", "detuned", "disorder")
+    return decision, naming if agrees else Naming(None, decision.reason)
 
 
-def _of_a_file(digest: Digest, finding: Finding, seen: Seen) -> tuple[Finding, Seen]:
-    if seen.locked:
-        return Finding("synchronized", seen.reason), seen
-    if seen.pattern is None:
-        return Finding("undecided", seen.reason, finding.position), seen
-    if seen.pattern != "chimera":
-        return Finding("incoherent", seen.reason, None, finding.lifetime_s), seen
-    position = (finding.position or mean_position(digest)) if seen.heads == 1 and seen.drift is None else None
+def _of_a_file(digest: Digest, decision: Decision, naming: Naming) -> tuple[Decision, Naming]:
+    if naming.locked:
+        return Decision("synchronized", naming.reason), naming
+    if naming.pattern is None:
+        return Decision("undecided", naming.reason, decision.position), naming
+    if naming.pattern != "chimera":
+        return Decision("incoherent", naming.reason, None, decision.lifetime_s), naming
+    position = (decision.position or mean_position(digest)) if naming.heads == 1 and naming.drift is None else None
     # One domain's place is followed more closely by the verdict's own rules.
-    followed = position and finding.verdict in ("pinned", "drifting")
-    if followed and (finding.verdict == "drifting" or seen.stays):
-        return replace(finding, position=position), seen
-    return Finding("pinned" if seen.stays else "drifting", seen.reason, position), seen
-
-
-_MOST_ROWS, _MOST_NODES, _BINS = 400, 200, 20
+    followed = position and decision.verdict in ("pinned", "drifting")
+    if followed and (decision.verdict == "drifting" or naming.stays):
+        return replace(decision, position=position), naming
+    return Decision("pinned" if naming.stays else "drifting", naming.reason, position), naming
 
 
 def field_measures(x: Floats) -> dict[str, float]:
@@ -250,14 +243,14 @@ def field_measures(x: Floats) -> dict[str, float]:
     # Against the largest that this swing allows, where a coherent ring has none of its own to compare with.
     largest = max(curvature.max(), np.ptp(x))
 
-    some = x[:, :: -(-x.shape[1] // _MOST_NODES)]
+    some = x[:, :: math.ceil(x.shape[1] / _MOST_NODES)]
     some = (some - some.mean(axis=0)) / (some.std(axis=0) + 1e-300)
     correlations = np.abs(some.T @ some / len(some))[np.triu_indices(some.shape[1], 1)]
 
     bins = np.array_split(steps, max(min(_BINS, x.shape[1] // 2), 1), axis=1)
     deviations = np.array([np.sqrt((each**2).mean(axis=1)).mean() for each in bins])
     return {
-        "g0": float((curvature < 0.01 * largest).mean()),
-        "h0": float(np.sqrt((correlations > 0.99).mean())),
-        "strength_of_incoherence": float((deviations >= 0.05 * np.ptp(x)).mean()),
+        "g0": float((curvature < _FLAT * largest).mean()),
+        "h0": float(np.sqrt((correlations > _CORRELATED).mean())),
+        "strength_of_incoherence": float((deviations >= _INCOHERENT * np.ptp(x)).mean()),
     }

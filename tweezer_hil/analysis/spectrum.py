@@ -19,7 +19,13 @@ _LEAST_CONTRAST = 5  # of the line against either of its flanks
 _HALF_WIDTH, _LOBE = 0.15, 2  # of a line: against its frequency, and at least in periods over the record
 _TAPERED = 0.4  # of the record
 _NOISE_LIKE, _WANDERING, _MANY_PERIODS = 0.42, 0.02, 60
-_PADDED = 1 << 16
+_PADDED, _MOST_FITTED = 1 << 16, 5000  # samples
+_ONE_SINE, _ONE_BAND = 0.45, 0.6  # shares of the power that they must explain
+_SAMPLES_A_PERIOD, _EDGE_PERIODS, _FASTEST_COUNTED = 8, 3, 0.3  # The last is in periods a sample.
+_MOST_BAD, _NEAR, _FAR = 0.2, 0.25, 1.9  # a share of the channels; of the ring's frequency; a factor on it
+_STEADY, _MENDED = 0.12, 0.8  # an unsteadiness; the share of it that a wide band must get below
+_HARMONICS, _MOST_COUNTED = 4, 8
+_LEAST_TURNING = 0.3  # of the usual rate, for every phase in a frame at rest
 
 
 def amplitude(values: Floats) -> float:
@@ -46,10 +52,8 @@ def frequency(values: Floats) -> float | None:
     lowest = int(np.ceil(_LEAST_PERIODS / step))
     inner = spectrum[lowest:-1]
     peak = lowest + int(np.where(inner > spectrum[lowest - 1 : -2], inner, 0).argmax())  # Drift only falls.
-    if (
-        not spectrum[peak - 1] < spectrum[peak] >= spectrum[peak + 1]
-        or spectrum[peak] < 1e-20 * len(values) ** 2 * values.var()
-    ):
+    rounding_errors = 1e-20 * len(values) ** 2 * values.var()
+    if not spectrum[peak - 1] < spectrum[peak] >= spectrum[peak + 1] or spectrum[peak] < rounding_errors:
         return None
     half = round(max(_HALF_WIDTH * peak, _LOBE / step))
     low, high = max(peak - half, 0), peak + half + 1
@@ -60,9 +64,10 @@ def frequency(values: Floats) -> float | None:
     if spectrum[low:high].sum() < _LEAST_SHARE * rivals.sum() or core.mean() < _LEAST_CONTRAST * floor:
         return None
     # In a few periods a line is as wide as any hump of noise, so one sine has to explain half of all.
-    if rivals.max() > spectrum[peak] or (peak * step < _FEW_PERIODS and spectrum[peak] < 0.45 * step * spectrum.sum()):
+    few = peak * step < _FEW_PERIODS
+    if rivals.max() > spectrum[peak] or (few and spectrum[peak] < _ONE_SINE * step * spectrum.sum()):
         return None
-    if peak * step < _FEW_PERIODS:
+    if few:
         return _best_sine(values, peak * step) / len(values)
     before, top, after = np.log(spectrum[peak - 1 : peak + 2] + 1e-30 * spectrum[peak])
     return float((peak + (before - after) / (2 * (before - 2 * top + after))) * step / len(values))
@@ -70,7 +75,7 @@ def frequency(values: Floats) -> float | None:
 
 def _best_sine(values: Floats, periods: float) -> float:
     """Its periods over the record. With so few, the line's mirror image and the offset would shift the peak."""
-    every = -(-len(values) // 5000)
+    every = math.ceil(len(values) / _MOST_FITTED)
     time, values = np.arange(0, len(values), every) / len(values), values[::every]
     weights = np.sin(np.pi * time) ** 0.5
 
@@ -87,14 +92,13 @@ def analytic(values: Floats, centre: float, stride: int, wide: bool = False) -> 
     Its angle is the phase of the fundamental, whatever the wave's shape. The `wide` band, from a quarter to three
     times, also holds a node whose frequency swings far; but its angle grows unevenly if the wave has harmonics.
     """
-    kept = (
-        fft.next_fast_len(-(-len(values) // stride) + round(4 / centre / stride)) or 1
-    )  # so that the ends do not meet
+    rows = math.ceil(len(values) / stride)
+    kept = fft.next_fast_len(rows + round(4 / centre / stride)) or 1  # so that the ends do not meet
     spectrum = fft.rfft(values - values.mean(), kept * stride)[:kept]
     ratio = np.arange(len(spectrum)) / (kept * stride * centre)
     outside = np.maximum((0.4 - ratio) / 0.3, (ratio - 2.4) / 1.2) if wide else (np.abs(ratio - 1) - 0.3) / 0.4
     spectrum *= np.cos(np.pi / 2 * np.clip(outside, 0, 1)) ** 2
-    phasors = fft.ifft(spectrum, kept)[: -(-len(values) // stride)]
+    phasors = fft.ifft(spectrum, kept)[:rows]
     return np.asarray(phasors / (np.abs(phasors).max() or 1), dtype=np.complex64)
 
 
@@ -120,13 +124,13 @@ def counted(values: Floats, line: float | None) -> tuple[float | None, float | N
         spectrum, step = power(values)
         spectrum[: int(_FEW_PERIODS / step)] = 0
         middle = int(np.searchsorted(np.cumsum(spectrum), spectrum.sum() / 2))
-        if spectrum[middle // 2 : 3 * middle // 2].sum() < 0.6 * spectrum.sum():
+        if spectrum[middle // 2 : 3 * middle // 2].sum() < _ONE_BAND * spectrum.sum():
             return None, None
         centre = middle * step / len(values)
-    if centre * len(values) < 2 * _FEW_PERIODS or centre > 0.3:
+    if centre * len(values) < 2 * _FEW_PERIODS or centre > _FASTEST_COUNTED:
         return line, None
-    stride = max(1, int(1 / (8 * centre)))
-    edge = round(3 / centre / stride)
+    stride = max(1, int(1 / (_SAMPLES_A_PERIOD * centre)))
+    edge = round(_EDGE_PERIODS / centre / stride)
     phasors = analytic(values, centre, stride)[edge:-edge]
     phase = np.unwrap(np.angle(phasors).astype(float))
     many = centre * len(values) > _MANY_PERIODS
@@ -134,12 +138,6 @@ def counted(values: Floats, line: float | None) -> tuple[float | None, float | N
         return line, None
     mean, spread = float(phase[-1] - phase[0]) / (2 * np.pi * stride * (len(phase) - 1)), wander(phase)
     return (mean if line is None or (many and (spread or 0) > _WANDERING) else line), spread
-
-
-_SAMPLES_A_PERIOD, _EDGE_PERIODS = 8, 3
-_MOST_BAD, _NEAR, _FAR = 0.2, 0.25, 1.9  # a share of the channels; of the ring's frequency; a factor on it
-_STEADY = 0.12
-_HARMONICS = 4
 
 
 @dataclass(frozen=True)
@@ -157,15 +155,16 @@ def phases_of(waves: Waves, lines: list[float | None]) -> Phased | None:
     if waves.phases:
         return _as_given(waves.phases)
     if sum(map(bool, lines)) < len(lines) / 2:
-        lines = [counted(values, line)[0] for values, line in zip(waves.values[:8], lines, strict=False)] + lines[8:]
+        first = zip(waves.values[:_MOST_COUNTED], lines, strict=False)
+        lines = [counted(values, line)[0] for values, line in first] + lines[_MOST_COUNTED:]
     known = np.array([line for line in lines if line])
-    if len(known) < min(len(lines), 8) / 2:
+    if len(known) < min(len(lines), _MOST_COUNTED) / 2:
         return None
     centre = float(np.median(known))
     if np.mean(np.abs(np.log(known / centre)) > math.log(_FAR)) > _MOST_BAD:
         return None
     stride = max(1, math.floor(1 / (centre * _SAMPLES_A_PERIOD)))
-    rows = -(-len(waves.time_s) // stride)
+    rows = math.ceil(len(waves.time_s) / stride)
     edge = min(round(_EDGE_PERIODS / centre / stride), rows // 10)
     kept = slice(edge, rows - edge)
     phasors, notes = [analytic(values, centre, stride)[kept] for values in waves.values], []
@@ -175,10 +174,8 @@ def phases_of(waves: Waves, lines: list[float | None]) -> Phased | None:
     worst = np.argsort(unsteady)[-3:]
     worst = worst[unsteady[worst] > _STEADY]
     far_off = any(line and abs(line / centre - 1) > _NEAR for line in lines)
-    if (
-        any(unsteadiness(analytic(waves.values[at], centre, stride, True)[kept]) < 0.8 * unsteady[at] for at in worst)
-        or far_off
-    ):
+    widened = {at: unsteadiness(analytic(waves.values[at], centre, stride, wide=True)[kept]) for at in worst}
+    if far_off or any(widened[at] < _MENDED * unsteady[at] for at in worst):
         phasors = [_evened(analytic(values, centre, stride, wide=True)[kept]) for values in waves.values]
         unsteady = np.array([unsteadiness(each) for each in phasors])
         notes.append("some frequencies swing far, so the phases come from a wide band")
@@ -201,13 +198,13 @@ def _evened(phasors: Phasors) -> Phasors:
     return np.asarray(phasors * np.exp(1j * correction), dtype=np.complex64)
 
 
-def _as_given(phases: list[NDArray[np.float64]]) -> Phased:
+def _as_given(phases: list[Floats]) -> Phased:
     """In a frame that turns with the ring they hardly move, so they are put on a carrier of their own."""
     rates = np.array([(phase[-1] - phase[0]) / (len(phase) - 1) for phase in phases]) / math.tau
     sense, usual = (-1.0 if np.median(rates) < 0 else 1.0), abs(float(np.median(rates)))
-    turning = (sense * rates).min() > 0.3 * usual > 0
+    turning = (sense * rates).min() > _LEAST_TURNING * usual > 0
     added = 0.0 if turning else min(3 * float(np.abs(rates).max()), 0.1) or 0.01
     carrier = math.tau * added * np.arange(len(phases[0]))
     phasors = [np.exp(1j * (sense * phase + carrier)).astype(np.complex64) for phase in phases]
-    notes = ["the phases seem to be in a turning frame, so omega has an arbitrary offset"] * (not turning)
+    notes = [] if turning else ["the phases seem to be in a turning frame, so omega has an arbitrary offset"]
     return Phased(phasors, 1, slice(None), usual + added, notes=notes)

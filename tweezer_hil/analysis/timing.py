@@ -30,13 +30,11 @@ class Timing:
 
     def percentiles(self, name: str) -> dict[str, float]:
         """In seconds, rounded up by at most 2.3 %."""
-        below = np.cumsum(self.counts[name])
-        edges = {
-            key: float(EDGES_S[1 + np.searchsorted(below, share * below[-1])]) for key, share in _PERCENTILES.items()
-        }
-        return {key: min(float(f"{edge:.4g}"), self._largest[name]) for key, edge in edges.items()} | {
-            "max": self._largest[name]
-        }
+        below, largest, found = np.cumsum(self.counts[name]), self._largest[name], {}
+        for key, share in _PERCENTILES.items():
+            edge = EDGES_S[1 + np.searchsorted(below, share * below[-1])]
+            found[key] = min(float(f"{edge:.4g}"), largest)
+        return found | {"max": largest}
 
     def histogram(self, name: str) -> dict[str, list[float]]:
         """Counts by decade; the first bin also holds all that is smaller."""

@@ -1,4 +1,4 @@
-"""What the ring did, decided from the recorded data alone. The first rule that has a finding decides.
+"""What the ring did, decided from the recorded data alone. The first rule that applies decides.
 
 Lengths of time are in coupling times, 1 / coupling in model units, so that one set of thresholds serves every ring.
 docs/analysis.md lists the rules in this order.
@@ -18,9 +18,22 @@ from .digest import Digest
 from .domain import BLOCK, Mask, around, in_transit, incoherence_moments, near_a_rescue, on_ring, smoothed, tolerance
 
 Moments = NDArray[np.complex128]
+Verdict = Literal["pinned", "drifting", "synchronized", "incoherent", "undecided"]
+
+_LEAST_FOR_SYNCHRONY, _LEAST_FOR_CHIMERA, _LONG_ENOUGH = 20, 80, 600
+LONGEST_WITHOUT_A_SLIP = 150  # that a weak chimera goes
+LEAST_ORDER, NEAR_SYNCHRONY = 0.4, 0.97  # the |Z| between which a chimera lives
+_LEAST_LOCKED, _NOISY_SYNCHRONY, _CLEAR_SYNCHRONY, _FULL_SYNCHRONY = 0.8, 0.9, 0.95, 0.99  # further values of |Z|
+_MOST_DISORDERED = 0.1  # of the time
+_LEAST_CONTRAST = 0.14  # of the domain, against all disorder
+_LEAST_SLIPS = 4  # turns of the fastest node on the slowest
+_LEAST_STEADINESS, _HELD, _LINGERING = 0.5, 0.8, 0.9  # of the domain's position; 1 if it never moves
+_OPPOSITE = 0.4  # of the way round the ring
+_MOST_LOCKED_HEIGHT, _LEAST_ARC_SHARE = 0.35, 0.45  # of the profile's height, and of its variance
+_LAST_PART = 6  # the law must still push in the last sixth
 
 
-class Record:
+class Timeline:
     """The whole recording, and which of its bins count."""
 
     def __init__(self, digest: Digest) -> None:
@@ -40,11 +53,11 @@ class Record:
 class Evidence:
     """What the judged bins show, seen from the target, wherever that was."""
 
-    def __init__(self, record: Record) -> None:
-        digest, judged = record.digest, record.judged
+    def __init__(self, timeline: Timeline) -> None:
+        digest, judged = timeline.digest, timeline.judged
         n, rows, targets = digest.ring.n, digest.rows[judged].sum(), digest.target[judged]
-        self.ring, self.steered, self.length = digest.ring, digest.steered, record.length(judged)
-        self.order, self.smoothed_order = float(digest.order[judged].sum() / rows), record.smoothed_order[judged]
+        self.ring, self.steered, self.length = digest.ring, digest.steered, timeline.length(judged)
+        self.order, self.smoothed_order = float(digest.order[judged].sum() / rows), timeline.smoothed_order[judged]
 
         columns = (np.arange(n) + np.round(targets - targets[-1]).astype(int)[:, None]) % n
         advance = np.take_along_axis(digest.advance[judged], columns, axis=1).sum(axis=0)
@@ -78,71 +91,49 @@ def _sums(values: Moments, parts: float) -> Moments:
     return np.array([part.sum() for part in np.array_split(values, min(max(int(parts), 1), len(values)))])
 
 
-Verdict = Literal["pinned", "drifting", "synchronized", "incoherent", "undecided"]
-
-_LEAST_FOR_SYNCHRONY, _LEAST_FOR_CHIMERA, _LONG_ENOUGH = 20, 80, 600
-LEAST_ORDER, NEAR_SYNCHRONY = 0.4, 0.97  # the |Z| between which a chimera lives
-_LEAST_LOCKED, _NOISY_SYNCHRONY, _CLEAR_SYNCHRONY, _FULL_SYNCHRONY = 0.8, 0.9, 0.95, 0.99  # further values of |Z|
-_MOST_DISORDERED = 0.1  # of the time
-_LEAST_CONTRAST = 0.14  # of the domain, against all disorder
-_LEAST_SLIPS = 4  # turns of the fastest node on the slowest
-_LEAST_STEADINESS, _HELD, _LINGERING = 0.5, 0.8, 0.9  # of the domain's position; 1 if it never moves
-_OPPOSITE = 0.4  # of the way round the ring
-_MOST_LOCKED_HEIGHT, _LEAST_ARC_SHARE = 0.35, 0.45  # of the profile's height, and of its variance
-_LAST_PART = 6  # the law must still push in the last sixth
-
-
 @dataclass(frozen=True)
-class Finding:
+class Decision:
     verdict: Verdict
     reason: str
     position: float | None = None
     lifetime_s: float | None = None
 
 
-def judge(digest: Digest) -> Finding:
-    record = Record(digest)
+def judge(digest: Digest) -> Decision:
+    timeline = Timeline(digest)
     for rule in (_barely_settled, _ends_in_synchrony, _ends_in_disorder, _keeps_being_rescued, _too_little_to_judge):
-        if finding := rule(record):
-            return finding
-    return weigh(Evidence(record))
+        if decision := rule(timeline):
+            return decision
+    return weigh(Evidence(timeline))
 
 
-def weigh(seen: Evidence) -> Finding:
+def weigh(evidence: Evidence) -> Decision:
     for rule in (_disordered, _detuned, _rarely_slips, _has_no_domain, _strays, _few_slips, _ragged, _not_held):
-        if finding := rule(seen):
-            return finding
-    place = (
-        f"on its moving target, last at node {seen.position:.1f},"
-        if seen.target_moved
-        else f"at node {seen.position:.1f}"
-    )
-    units = seen.length * seen.ring.coupling_time_s * seen.ring.units_per_s
-    return Finding(
-        "pinned",
-        f"An incoherent domain stayed {place} for {units:,.0f} time units, with an arc of phase velocities "
-        f"{seen.height:.2g} high beside a locked domain.",
-        seen.position,
-    )
+        if decision := rule(evidence):
+            return decision
+    node = f"at node {evidence.position:.1f}"
+    place = f"on its moving target, last {node}," if evidence.target_moved else node
+    units = evidence.length * evidence.ring.coupling_time_s * evidence.ring.units_per_s
+    arc = f"an arc of phase velocities {evidence.height:.2g} high beside a locked domain"
+    reason = f"An incoherent domain stayed {place} for {units:,.0f} time units, with {arc}."
+    return Decision("pinned", reason, evidence.position)
 
 
-def _too_short(record: Record, bins: Mask, when: str) -> Finding:
-    return Finding(
-        "undecided",
-        f"The run is too short to tell: {record.length(bins) * record.unit_s:.3g} s remain {when}, and a verdict needs "
-        f"{_LEAST_FOR_CHIMERA * record.unit_s:.3g} s.",
-    )
+def _too_short(timeline: Timeline, bins: Mask, when: str) -> Decision:
+    remain, needs = timeline.length(bins) * timeline.unit_s, _LEAST_FOR_CHIMERA * timeline.unit_s
+    reason = f"The run is too short to tell: {remain:.3g} s remain {when}, and a verdict needs {needs:.3g} s."
+    return Decision("undecided", reason)
 
 
-def _barely_settled(record: Record) -> Finding | None:
-    if record.length(record.settled) < _LEAST_FOR_SYNCHRONY:
-        return _too_short(record, record.settled, "after settling")
+def _barely_settled(timeline: Timeline) -> Decision | None:
+    if timeline.length(timeline.settled) < _LEAST_FOR_SYNCHRONY:
+        return _too_short(timeline, timeline.settled, "after settling")
     return None
 
 
-def _ends_in_synchrony(record: Record) -> Finding | None:
+def _ends_in_synchrony(timeline: Timeline) -> Decision | None:
     """The stretch up to the end in which no node gains half a turn on another, if it is long and orderly enough."""
-    digest = record.digest
+    digest = timeline.digest
     gained_since = np.cumsum(digest.advance[::-1], axis=0)[::-1]
     slipping = np.flatnonzero((np.ptp(gained_since, axis=1) > math.pi) | (digest.mean(digest.order) < _LEAST_LOCKED))
     locked = np.arange(len(digest.rows)) > (slipping[-1] if len(slipping) else -1)
@@ -150,108 +141,110 @@ def _ends_in_synchrony(record: Record) -> Finding | None:
         return None
     order = digest.order[locked].sum() / digest.rows[locked].sum()
     # A weak chimera also goes without a slip for a while, but not at an order this close to 1.
-    clear = order > _FULL_SYNCHRONY or (locked[record.settled].all() and order > _CLEAR_SYNCHRONY)
-    if record.length(locked) < (_LEAST_FOR_SYNCHRONY if clear else _LONG_ENOUGH / 4):
+    clear = order > _FULL_SYNCHRONY or (locked[timeline.settled].all() and order > _CLEAR_SYNCHRONY)
+    if timeline.length(locked) < (_LEAST_FOR_SYNCHRONY if clear else LONGEST_WITHOUT_A_SLIP):
         return None
     since_s = max(0.0, float(digest.time_s[locked][0] - digest.width_s / 2)) if len(slipping) else 0.0
     when = f"from {since_s:.3g} s" if since_s else "from the start"
-    return Finding(
-        "synchronized", f"All nodes turn together {when} to the end, with |Z| at {order:.3f}.", None, since_s
-    )
+    reason = f"All nodes turn together {when} to the end, with |Z| at {order:.3f}."
+    return Decision("synchronized", reason, lifetime_s=since_s)
 
 
-def _ends_in_disorder(record: Record) -> Finding | None:
-    time_s, disordered = record.digest.time_s, record.smoothed_order < LEAST_ORDER
-    if disordered[record.settled][-1] and not disordered[record.settled].all():
-        ended_s = float(time_s[record.settled & ~disordered][-1])
-        if time_s[-1] - ended_s > _LEAST_FOR_SYNCHRONY * record.unit_s / 2:
-            return Finding(
-                "incoherent", f"The ring fell into disorder at {ended_s:.3g} s and stayed so.", None, ended_s
-            )
+def _ends_in_disorder(timeline: Timeline) -> Decision | None:
+    time_s, disordered = timeline.digest.time_s, timeline.smoothed_order < LEAST_ORDER
+    if disordered[timeline.settled][-1] and not disordered[timeline.settled].all():
+        ended_s = float(time_s[timeline.settled & ~disordered][-1])
+        if time_s[-1] - ended_s > _LEAST_FOR_SYNCHRONY * timeline.unit_s / 2:
+            reason = f"The ring fell into disorder at {ended_s:.3g} s and stayed so."
+            return Decision("incoherent", reason, lifetime_s=ended_s)
     return None
 
 
-def _keeps_being_rescued(record: Record) -> Finding | None:
-    digest, undisturbed = record.digest, record.undisturbed
-    if 2 * undisturbed.sum() >= record.settled.sum() or (digest.rescues <= 1 and undisturbed.any()):
+def _keeps_being_rescued(timeline: Timeline) -> Decision | None:
+    digest, undisturbed = timeline.digest, timeline.undisturbed
+    if 2 * undisturbed.sum() >= timeline.settled.sum() or (digest.rescues <= 1 and undisturbed.any()):
         return None
     if digest.rescues == 1 and not digest.rescuing[-1]:
-        return _too_short(record, undisturbed, "after the rescue")
-    return Finding("synchronized", f"The ring keeps falling into synchrony (rescues: {digest.rescues}).")
+        return _too_short(timeline, undisturbed, "after the rescue")
+    return Decision("synchronized", f"The ring keeps falling into synchrony (rescues: {digest.rescues}).")
 
 
-def _too_little_to_judge(record: Record) -> Finding | None:
-    if record.length(record.judged) < _LEAST_FOR_CHIMERA:
-        when = "after settling, rescues and moves of the target" if record.digest.steered else "after settling"
-        return _too_short(record, record.judged, when)
-    if not record.judged[record.settled][-1]:
-        since = "a move of the target" if record.undisturbed[record.settled][-1] else "a rescue"
-        return Finding("undecided", f"The run ended too soon after {since} to tell; run longer.")
+def _too_little_to_judge(timeline: Timeline) -> Decision | None:
+    if timeline.length(timeline.judged) < _LEAST_FOR_CHIMERA:
+        when = "after settling, rescues and moves of the target" if timeline.digest.steered else "after settling"
+        return _too_short(timeline, timeline.judged, when)
+    if not timeline.judged[timeline.settled][-1]:
+        since = "a move of the target" if timeline.undisturbed[timeline.settled][-1] else "a rescue"
+        return Decision("undecided", f"The run ended too soon after {since} to tell; run longer.")
     return None
 
 
-def _disordered(seen: Evidence) -> Finding | None:
-    if seen.order < LEAST_ORDER:
-        return Finding("incoherent", f"No part of the ring is synchronized: |Z| is only {seen.order:.2f}.")
-    if (share := (seen.smoothed_order < LEAST_ORDER).mean()) > _MOST_DISORDERED:
-        return Finding("incoherent", f"For {share:.0%} of the time no part of the ring was synchronized.")
+def _disordered(evidence: Evidence) -> Decision | None:
+    if evidence.order < LEAST_ORDER:
+        return Decision("incoherent", f"No part of the ring is synchronized: |Z| is only {evidence.order:.2f}.")
+    if (share := (evidence.smoothed_order < LEAST_ORDER).mean()) > _MOST_DISORDERED:
+        return Decision("incoherent", f"For {share:.0%} of the time no part of the ring was synchronized.")
     return None
 
 
-def _detuned(seen: Evidence) -> Finding | None:
-    if seen.height <= abs(seen.ring.coupling):
+def _detuned(evidence: Evidence) -> Decision | None:
+    if evidence.height <= abs(evidence.ring.coupling):
         return None
-    cause = f"more than a coupling of {seen.ring.coupling:g} can cause"
-    return Finding("incoherent", f"The phase velocities span {seen.height:.3g}, {cause}, so the nodes are detuned.")
+    span = f"span {evidence.height:.3g}, more than a coupling of {evidence.ring.coupling:g} can cause"
+    return Decision("incoherent", f"The phase velocities {span}, so the nodes are detuned.")
 
 
-def _rarely_slips(seen: Evidence) -> Finding | None:
-    if seen.order > NEAR_SYNCHRONY and seen.slips < _LEAST_SLIPS:
-        return Finding("synchronized", f"|Z| is {seen.order:.3f}, and the nodes turn together but for a rare slip.")
+def _rarely_slips(evidence: Evidence) -> Decision | None:
+    if evidence.order > NEAR_SYNCHRONY and evidence.slips < _LEAST_SLIPS:
+        return Decision(
+            "synchronized", f"|Z| is {evidence.order:.3f}, and the nodes turn together but for a rare slip."
+        )
     return None
 
 
-def _has_no_domain(seen: Evidence) -> Finding | None:
-    order = seen.order
-    if seen.contrast >= _LEAST_CONTRAST * (1 - order):
+def _has_no_domain(evidence: Evidence) -> Decision | None:
+    order = evidence.order
+    if evidence.contrast >= _LEAST_CONTRAST * (1 - order):
         return None
     if order > _NOISY_SYNCHRONY:
-        return Finding("undecided", f"No chimera, yet |Z| is only {order:.2f}: noisy inputs, or a few detuned nodes.")
-    return Finding("incoherent", f"Disorder is spread around the ring (|Z| {order:.2f}), not gathered in one domain.")
+        return Decision("undecided", f"No chimera, yet |Z| is only {order:.2f}: noisy inputs, or a few detuned nodes.")
+    return Decision("incoherent", f"Disorder is spread around the ring (|Z| {order:.2f}), not gathered in one domain.")
 
 
-def _strays(seen: Evidence) -> Finding | None:
-    near, home = tolerance(seen.ring.n), "its target" if seen.steered else "its mean place"
-    if seen.steadiness >= _LEAST_STEADINESS and seen.away <= near and seen.strays.max() <= 2 * near:
+def _strays(evidence: Evidence) -> Decision | None:
+    near, home = tolerance(evidence.ring.n), "its target" if evidence.steered else "its mean place"
+    away, steadiness = evidence.away, evidence.steadiness
+    if steadiness >= _LEAST_STEADINESS and away <= near and evidence.strays.max() <= 2 * near:
         return None
-    if seen.length < _LONG_ENOUGH and seen.steadiness > _LEAST_STEADINESS and seen.away < 2 * near:
-        more = f"run {(_LONG_ENOUGH - seen.length) * seen.ring.coupling_time_s:.2g} s longer to tell whether it stays"
-        return Finding("undecided", f"The chimera is near {home} but restless; {more}.", seen.position)
-    if seen.steadiness > _HELD and seen.away > _OPPOSITE * seen.ring.n and seen.pushing.any():
+    if evidence.length < _LONG_ENOUGH and steadiness > _LEAST_STEADINESS and away < 2 * near:
+        more_s = (_LONG_ENOUGH - evidence.length) * evidence.ring.coupling_time_s
+        more = f"run {more_s:.2g} s longer to tell whether it stays"
+        return Decision("undecided", f"The chimera is near {home} but restless; {more}.", evidence.position)
+    if steadiness > _HELD and away > _OPPOSITE * evidence.ring.n and evidence.pushing.any():
         reason = "The incoherent domain is held opposite its target: the outputs are swapped, or ka is negative."
-    elif seen.steadiness > _LINGERING and np.ptp(seen.strays) < near:
-        reason = f"The incoherent domain lingers {seen.away:.1f} nodes from its target, so the loop is not holding it."
+    elif steadiness > _LINGERING and np.ptp(evidence.strays) < near:
+        reason = f"The incoherent domain lingers {away:.1f} nodes from its target, so the loop is not holding it."
     else:
-        reason = f"A chimera lives, but its incoherent domain wanders up to {seen.farthest:.1f} nodes from {home}."
-    return Finding("drifting", reason, seen.position)
+        reason = f"A chimera lives, but its incoherent domain wanders up to {evidence.farthest:.1f} nodes from {home}."
+    return Decision("drifting", reason, evidence.position)
 
 
-def _few_slips(seen: Evidence) -> Finding | None:
-    if seen.slips >= _LEAST_SLIPS:
+def _few_slips(evidence: Evidence) -> Decision | None:
+    if evidence.slips >= _LEAST_SLIPS:
         return None
-    reason = f"The fastest node gained only {seen.slips:.1f} turns on the slowest; run longer."
-    return Finding("undecided", reason, seen.position)
+    reason = f"The fastest node gained only {evidence.slips:.1f} turns on the slowest; run longer."
+    return Decision("undecided", reason, evidence.position)
 
 
-def _ragged(seen: Evidence) -> Finding | None:
-    if seen.locked_height <= _MOST_LOCKED_HEIGHT * seen.height and seen.arc_share >= _LEAST_ARC_SHARE:
+def _ragged(evidence: Evidence) -> Decision | None:
+    if evidence.locked_height <= _MOST_LOCKED_HEIGHT * evidence.height and evidence.arc_share >= _LEAST_ARC_SHARE:
         return None
     reason = "The phase velocities are ragged, not one arc above a locked domain, as happens when the nodes differ."
-    return Finding("incoherent", reason)
+    return Decision("incoherent", reason)
 
 
-def _not_held(seen: Evidence) -> Finding | None:
-    if not seen.steered or seen.pushing[-max(1, len(seen.pushing) // _LAST_PART) :].any():
+def _not_held(evidence: Evidence) -> Decision | None:
+    if not evidence.steered or evidence.pushing[-max(1, len(evidence.pushing) // _LAST_PART) :].any():
         return None
     reason = "The chimera stayed near its target, but with equal gains nothing held it there; run longer."
-    return Finding("undecided", reason, seen.position)
+    return Decision("undecided", reason, evidence.position)

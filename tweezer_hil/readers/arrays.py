@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import TweezerError
-from .table import TIME, Column, Table, name_and_unit, refuse_too_many
+from .table import TIME, Column, DataTable, name_and_unit, refuse_too_many
 
 _STEP = re.compile(r"(?i)dt|ts|tinterval|interval(_s)?|xinc(rement)?|sample_?(interval|period|time)")
 _RATE = re.compile(r"(?i)fs|sr|(.*sampl(e|ing)_?)?rate(_hz)?")
 _START = re.compile(r"(?i)t0|tstart|xorg")
 _MOST_VARIABLES, _LEAST_SAMPLES = 8, 16  # of a node; along an axis that may be the time
+_MOST_NODES, _PERIODIC, _APERIODIC = 4096, 0.85, 0.4  # for the shorter axis to be the time
 
 
 def column_of(values: Any, name: str, unit: str = "") -> Column:
@@ -42,7 +43,7 @@ def _flattened(variables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]
 
 def _periodicity(rows: Any) -> float:
     """The usual share of a row's power that lies in one line of two periods or more."""
-    rows = np.nan_to_num(np.real(rows[:: -(-len(rows) // 16)]).astype(float))
+    rows = np.nan_to_num(np.real(rows[:: math.ceil(len(rows) / 16)]).astype(float))
     power = np.abs(np.fft.rfft((rows - rows.mean(axis=1, keepdims=True)) * np.hanning(rows.shape[1]))) ** 2
     return float(np.median((power[:, 2:-2] + power[:, 3:-1] + power[:, 4:]).max(axis=1) / (power.sum(axis=1) + 1e-300)))
 
@@ -56,7 +57,7 @@ def _time_axis(series: Mapping[str, Any]) -> tuple[int, str]:
             return len(array), f", as long as {name}"
     if largest.ndim == 2 and max(largest.shape) > min(largest.shape) >= _LEAST_SAMPLES:
         long = largest if largest.shape[1] > largest.shape[0] else largest.T
-        if max(largest.shape) <= 4096 and _periodicity(long.T) > 0.85 and _periodicity(long) < 0.4:
+        if max(largest.shape) <= _MOST_NODES and _periodicity(long.T) > _PERIODIC and _periodicity(long) < _APERIODIC:
             return min(largest.shape), ", along which the values oscillate"
     return max(max(array.shape) for array in series.values()), ""
 
@@ -79,7 +80,7 @@ def _columns_of(name: str, array: Any, length: int) -> Iterator[Column]:
             yield from (column_of(values, f"{letter}{count}") for letter, values in zip(letters, node, strict=False))
 
 
-def of_arrays(variables: Mapping[str, Any], kind: str, objects: Mapping[str, str] = {}) -> Table:
+def of_arrays(variables: Mapping[str, Any], kind: str, objects: Mapping[str, str] = {}) -> DataTable:
     """Single numbers may give the step. `objects` names what only MATLAB can unpack, each with its class."""
     arrays = _flattened(variables)
     series = {name: array for name, array in arrays.items() if 1 <= array.ndim <= 3 and array.size}
@@ -93,21 +94,26 @@ def of_arrays(variables: Mapping[str, Any], kind: str, objects: Mapping[str, str
         raise TweezerError("holds no vector or matrix of numbers. Save the samples as (samples, channels).")
     length, why = _time_axis(series)
     refuse_too_many(sum(array.size for array in series.values()), max(a.size // length for a in series.values()))
-    table = Table([], [f"{kind}, with time along the axis of {length:,}{why}"])
+    table = DataTable([], [f"{kind}, with time along the axis of {length:,}{why}"])
     for name, array in series.items():
         table.columns += _columns_of(name, array, length) if length in array.shape else []
-        table.notes += [f"{name or 'it'} is taken as time, node and variable"] * (array.ndim == 3)
-    if others := [
-        name for name, array in arrays.items() if array.ndim and length not in getattr(series.get(name), "shape", ())
-    ]:
+        if array.ndim == 3:
+            table.notes.append(f"{name or 'it'} is taken as time, node and variable")
+    fitting = {name for name, array in series.items() if length in array.shape}
+    if others := [name for name, array in arrays.items() if array.ndim and name not in fitting]:
         table.notes.append(f"left out for another shape: {', '.join(others)}")
-    table.notes += [f"left out, as only MATLAB can unpack it: {unpacked}"] * bool(objects)
+    if objects:
+        table.notes.append(f"left out, as only MATLAB can unpack it: {unpacked}")
     if any(column.phase is not None for column in table.columns):
         table.notes.append("complex amplitudes: each channel is the real part, and its phase the argument")
+    _take_step_and_start(table, arrays)
+    return table
+
+
+def _take_step_and_start(table: DataTable, arrays: Mapping[str, Any]) -> None:
     for name, array in arrays.items():
         key = name.rpartition("/")[2]
         if array.ndim == 0 and array.dtype.kind not in "Mc" and math.isfinite(value := float(array)):
             if value > 0 and (_STEP.fullmatch(key) or _RATE.fullmatch(key)):
                 table.steps_s.add(value if _STEP.fullmatch(key) else 1 / value)
             table.start_s = value if _START.fullmatch(key) else table.start_s
-    return table

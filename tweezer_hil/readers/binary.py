@@ -7,6 +7,7 @@ import re
 import struct
 import warnings
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,14 @@ import numpy as np
 from .._support.arrays import Floats
 from ..errors import TweezerError
 from .arrays import column_of, of_arrays
-from .table import SPECTRUM, Column, Table, refuse_too_many, seconds_in
+from .table import SPECTRUM, Column, DataTable, refuse_too_many, seconds_in
+
+RAW_MARKS = b"Title:", "Title:".encode("utf-16-le"), "\ufeffTitle:".encode("utf-16-le")
+_RAW_UNITS = {"time": "s", "voltage": "V", "current": "A", "device_current": "A", "subckt_current": "A"}
+_NEARLY_AS_LONG = 0.9  # of the longest channel; a shorter one is no part of its recording
 
 
-def read_npy(path: Path) -> Table:
+def read_npy(path: Path) -> DataTable:
     loaded = np.load(path, mmap_mode="r", allow_pickle=False)
     if isinstance(loaded, np.ndarray):
         return of_arrays({"": loaded}, "a NumPy array")
@@ -26,7 +31,7 @@ def read_npy(path: Path) -> Table:
         return of_arrays(dict(loaded), "NumPy arrays")
 
 
-def read_mat(path: Path) -> Table:
+def read_mat(path: Path) -> DataTable:
     from scipy.io import loadmat, whosmat
     from scipy.io.matlab import MatlabOpaque
 
@@ -47,7 +52,7 @@ def read_mat(path: Path) -> Table:
     return table
 
 
-def read_wav(path: Path) -> Table:
+def read_wav(path: Path) -> DataTable:
     from scipy.io import wavfile
 
     finished = _wav_with_its_lengths(path)
@@ -57,12 +62,13 @@ def read_wav(path: Path) -> Table:
     channels = samples.reshape(len(samples), -1).T.astype(float)
     if samples.dtype.kind in "iu":
         full_scale = 2.0 ** (8 * samples.itemsize - 1)
-        channels = channels / full_scale - (samples.dtype.kind == "u")
+        silence = 1.0 if samples.dtype.kind == "u" else 0.0  # Samples of 8 bits have no sign.
+        channels = channels / full_scale - silence
     columns = [Column(values, f"channel {count}") for count, values in enumerate(channels, 1)]
     notes = ["a WAV file, in shares of its full scale"]
     if finished:
         notes.append("it is still being recorded or was cut short, and is read as far as it goes")
-    return Table(columns, notes, {1 / rate_hz})
+    return DataTable(columns, notes, {1 / rate_hz})
 
 
 def _wav_with_its_lengths(path: Path) -> io.BytesIO | None:
@@ -89,7 +95,7 @@ def _wav_with_its_lengths(path: Path) -> io.BytesIO | None:
     return io.BytesIO(content)
 
 
-def read_hdf5(path: Path) -> Table:
+def read_hdf5(path: Path) -> DataTable:
     """Which is what MATLAB's version 7.3 is."""
     import h5py
 
@@ -102,10 +108,8 @@ def read_hdf5(path: Path) -> Table:
             file, unlocked = opened.enter_context(h5py.File(stream, "r")), True
         owners: list[tuple[str, Any]] = [("", file)]
         file.visititems(lambda name, item: owners.append((name, item)))
-        found = {name: item for name, item in owners if isinstance(item, h5py.Dataset)}
-        found = {
-            name: item for name, item in found.items() if item.attrs.get("MATLAB_class") != b"char" and name[0] != "#"
-        }
+        datasets = [(name, item) for name, item in owners if isinstance(item, h5py.Dataset)]
+        found = {name: item for name, item in datasets if item.attrs.get("MATLAB_class") != b"char" and name[0] != "#"}
         if unlocked and any(item.is_virtual for item in found.values()):  # A stream cannot lead to other files.
             raise TweezerError("draws on other files, and cannot be locked. Close it elsewhere, or use a local copy.")
         # An object's dataset holds references, and no samples.
@@ -122,7 +126,7 @@ def read_hdf5(path: Path) -> Table:
     return table
 
 
-def read_tdms(path: Path) -> Table:
+def read_tdms(path: Path) -> DataTable:
     from nptdms import TdmsFile
     from nptdms.log import log_manager
 
@@ -131,38 +135,34 @@ def read_tdms(path: Path) -> Table:
     with path.open("rb") as stream, TdmsFile.open(stream) as file:
         channels = [each for group in file.groups() for each in group.channels() if each.dtype.kind in "iufM"]
         refuse_too_many(sum(map(len, channels)), len(channels))
-        notes = ["a TDMS file" + ", whose last part is incomplete" * file.file_status.incomplete_final_segment]
-        channels = [each for each in channels if len(each) > 1]
-        if not channels:
-            raise TweezerError("holds no channel of numbers.")
-        longest = max(channels, key=len)
-        across = str(longest.properties.get("wf_xunit_string") or "s")
-        if "hz" in across.lower():
-            raise TweezerError(SPECTRUM)
-        unit_s = seconds_in(across) or 0.0
-        step, length = (
-            longest.properties.get("wf_increment"),
-            min(len(c) for c in channels if len(c) >= 0.9 * len(longest)),
-        )
-        alike = [each for each in channels if len(each) >= length and each.properties.get("wf_increment", step) == step]
-        if others := [f"{each.group_name}/{each.name}" for each in channels if not any(each is c for c in alike)]:
-            notes.append(f"left out for another length or step: {', '.join(others)}")
-        if length < len(longest):
-            notes.append(f"cut to the shortest channel, from {len(longest):,} samples")
-        columns = [
-            column_of(each[:length], f"{each.group_name}/{each.name}", each.properties.get("unit_string", ""))
-            for each in alike
-        ]
-        for column, start_s in zip(columns, _starts_s(alike, unit_s), strict=True):
-            column.start_s = start_s
-        if any(column.start_s for column in columns):
-            notes.append("each channel is placed at its own start time")
-        return Table(
-            columns,
-            notes,
-            {float(step) * unit_s} if step and step * unit_s > 0 else set(),
-            unit_s * float(alike[0].properties.get("wf_start_offset", 0)),
-        )
+        cut_short = file.file_status.incomplete_final_segment
+        notes = ["a TDMS file, whose last part is incomplete" if cut_short else "a TDMS file"]
+        return _of_tdms_channels([each for each in channels if len(each) > 1], notes)
+
+
+def _of_tdms_channels(channels: list[Any], notes: list[str]) -> DataTable:
+    """The longest, and those that were recorded with it."""
+    if not channels:
+        raise TweezerError("holds no channel of numbers.")
+    longest = max(channels, key=len)
+    across, step = str(longest.properties.get("wf_xunit_string") or "s"), longest.properties.get("wf_increment")
+    if "hz" in across.lower():
+        raise TweezerError(SPECTRUM)
+    unit_s = seconds_in(across) or 0.0
+    length = min(len(each) for each in channels if len(each) >= _NEARLY_AS_LONG * len(longest))
+    alike = [each for each in channels if len(each) >= length and each.properties.get("wf_increment", step) == step]
+    if others := [f"{each.group_name}/{each.name}" for each in channels if not any(each is c for c in alike)]:
+        notes.append(f"left out for another length or step: {', '.join(others)}")
+    if length < len(longest):
+        notes.append(f"cut to the shortest channel, from {len(longest):,} samples")
+    columns = []
+    for each, start_s in zip(alike, _starts_s(alike, unit_s), strict=True):
+        column = column_of(each[:length], f"{each.group_name}/{each.name}", each.properties.get("unit_string", ""))
+        columns.append(replace(column, start_s=start_s))
+    if any(column.start_s for column in columns):
+        notes.append("each channel is placed at its own start time")
+    steps_s = {float(step) * unit_s} if step and step * unit_s > 0 else set()
+    return DataTable(columns, notes, steps_s, unit_s * float(alike[0].properties.get("wf_start_offset", 0)))
 
 
 def _starts_s(channels: list[Any], unit_s: float) -> list[float]:
@@ -177,25 +177,18 @@ def _starts_s(channels: list[Any], unit_s: float) -> list[float]:
     return [start_s - starts_s[0] for start_s in starts_s]
 
 
-RAW_MARKS = b"Title:", "Title:".encode("utf-16-le"), "\ufeffTitle:".encode("utf-16-le")
-_RAW_UNITS = {"time": "s", "voltage": "V", "current": "A", "device_current": "A", "subckt_current": "A"}
-
-
 def is_raw(path: Path) -> bool:
     with path.open("rb") as stream:
         start = stream.read(1 << 16)
     return start.startswith(RAW_MARKS) and b"Plotname:" in start.replace(b"\0", b"")
 
 
-def read_raw(path: Path) -> Table:
+def read_raw(path: Path) -> DataTable:
     """The first transient analysis of ngspice or LTspice. The libraries that read such files are under the GPL."""
     content, at, spectra = path.read_bytes(), 0, False
     encoding = "latin-1" if content.startswith(RAW_MARKS[0]) else "utf-16-le"
-    ends = re.compile(
-        b"|".join(
-            re.escape(f"{word}:{end}".encode(encoding)) for word in ("Binary", "Values") for end in ("\n", "\r\n")
-        )
-    )
+    endings = [f"{word}:{newline}" for word in ("Binary", "Values") for newline in ("\n", "\r\n")]
+    ends = re.compile(b"|".join(re.escape(ending.encode(encoding)) for ending in endings))
     while found := ends.search(content, at):
         head = content[at : found.start()].decode(encoding, "replace")
         following = content.find("Title:".encode(encoding), found.end())
@@ -214,7 +207,7 @@ def read_raw(path: Path) -> Table:
                 for values, (name, kind) in zip(rows, variables, strict=True)
             ]
             columns[0].values = np.abs(columns[0].values)  # LTspice marks some times with a sign.
-            return Table(columns, ["a SPICE raw file"], simulated=True)
+            return DataTable(columns, ["a SPICE raw file"], simulated=True)
     raise TweezerError(SPECTRUM if spectra else "is a SPICE raw file with no transient analysis. Run one with .tran.")
 
 
@@ -225,7 +218,7 @@ def _raw_text(body: str, count: int) -> Floats:
 
 def _raw_binary(body: bytes, count: int, head: str) -> list[Floats]:
     """LTspice keeps only the time as a double, unless its flags say otherwise."""
-    flags = (re.search(r"(?m)^Flags:(.*)", head) or ["", ""])[1].lower()
+    flags = found[1].lower() if (found := re.search(r"(?m)^Flags:(.*)", head)) else ""
     kinds = ["<f8"] + ["<f4" if "forward" in flags and "double" not in flags else "<f8"] * (count - 1)
     row = np.dtype([(str(at), kind) for at, kind in enumerate(kinds)])
     points = len(body) // row.itemsize

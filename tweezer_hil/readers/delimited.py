@@ -18,16 +18,18 @@ from .._support.arrays import Floats
 from .._support.files import encoding_of
 from ..errors import TweezerError
 from .layout import Dialect, Rows, as_columns, column_labels, is_setting, learn, says_spectrum, step_and_start
-from .table import SPECTRUM, TIME, Column, Table, name_and_unit, refuse_too_many
+from .table import SPECTRUM, TIME, Column, DataTable, name_and_unit, refuse_too_many
 
 Words = tuple[str, ...]
 
 _STRETCH = 1 << 20
 _METADATA = "# metadata: "  # as `export` writes it
 _HEADER_LINES = 200  # that are kept from each end of the text above the data, and looked at beside it
+_SHEET_ROWS = 20_000  # at a time
+_DAY_S = 86400
 
 
-def read_text(path: Path, decimal: str | None) -> Table:
+def read_text(path: Path, decimal: str | None) -> DataTable:
     with path.open("rb") as stream:
         start = stream.read(_STRETCH)
     encoding = encoding_of(start)
@@ -55,16 +57,14 @@ def _regrouped(texts: list[str]) -> Iterator[list[str]]:
         yield [line.removesuffix("\n") for line in lines]
 
 
-def table_of_lines(stretches: Iterator[list[str]], decimal: str | None, encoding: str) -> Table:
+def table_of_lines(stretches: Iterator[list[str]], decimal: str | None, encoding: str) -> DataTable:
     first = next(stretches, [])
     reader = _Reader(learn(first, decimal))
     blocks, values = [], 0
     for lines in chain([first], stretches):
         blocks.append(reader.take(lines))
         refuse_too_many(values := values + blocks[-1].size, 0)
-    table = reader.table(blocks, {"cp1252": "Windows-1252"}.get(encoding, encoding.upper()))
-    table.metadata = reader.metadata
-    return table
+    return reader.table(blocks, "Windows-1252" if encoding == "cp1252" else encoding.upper())
 
 
 def _stretches(path: Path, encoding: str) -> Iterator[list[str]]:
@@ -83,7 +83,7 @@ class _Reader:
         self._beside: Rows = []
         self._within: Rows = []
         self._headings: deque[tuple[Words, Words]] = deque(maxlen=3)  # of the lines above the data
-        self.metadata = ""
+        self._metadata = ""
         self._line = self._first_line = self._skipped = self._first_skipped = self._words = 0
 
     def take(self, lines: list[str]) -> Floats:
@@ -145,7 +145,7 @@ class _Reader:
 
     def _text(self, line: str, cells: list[str]) -> None:
         if line.startswith(_METADATA):
-            self.metadata = line.removeprefix(_METADATA)
+            self._metadata = line.removeprefix(_METADATA)
         lead, names = heading(line)
         if not self._first_line:
             self._headings.append((lead, names))
@@ -192,7 +192,7 @@ class _Reader:
         regular = 1 < turn <= len(steps) // 4 and not others
         return relabelled or (regular and _roughness(values, turn) < 0.5 * _roughness(values, 1))
 
-    def table(self, blocks: list[Floats], encoding: str) -> Table:
+    def table(self, blocks: list[Floats], encoding: str) -> DataTable:
         dialect = self._dialect
         if not self._first_line:
             raise TweezerError("holds no table of numbers. Export it as CSV.")
@@ -222,7 +222,7 @@ class _Reader:
         elif self._takes_turns(columns[0].values, columns[-1].values):
             raise TweezerError("seems to give its channels a row each. Save them side by side, as columns.")
         steps, start_s = step_and_start([*self._above, *self._beside, *self._within])
-        return Table(columns, notes, steps, start_s)
+        return DataTable(columns, notes, steps, start_s, metadata=self._metadata)
 
 
 @np.errstate(invalid="ignore")
@@ -242,16 +242,13 @@ def _roughness(values: Floats, lag: int) -> float:
 
 
 def _as_seconds(clock: Column) -> None:
-    midnights = np.cumsum(np.diff(clock.values, prepend=clock.values[0]) < -43200)
-    clock.values, clock.name, clock.unit = clock.values + 86400 * midnights, clock.name or "clock", "s"
+    midnights = np.cumsum(np.diff(clock.values, prepend=clock.values[0]) < -_DAY_S / 2)
+    clock.values, clock.name, clock.unit = clock.values + _DAY_S * midnights, clock.name or "clock", "s"
     clock.values -= np.fmin.reduce(clock.values)
     clock.is_clock = True
 
 
-_SHEET_ROWS = 20_000  # at a time
-
-
-def read_xlsx(path: Path) -> Table:
+def read_xlsx(path: Path) -> DataTable:
     """An Excel workbook: its largest sheet, read as the text that it would be saved as."""
     from openpyxl import load_workbook
 
@@ -260,7 +257,8 @@ def read_xlsx(path: Path) -> Table:
         sheet = max(sheets, key=lambda each: (each.max_row or 1) * (each.max_column or 1))
         lines = ("\t".join(map(_written, row)) for row in sheet.iter_rows(values_only=True))
         table = table_of_lines(iter(lambda: list(islice(lines, _SHEET_ROWS)), []), ".", "")
-    table.notes[0] = f"the sheet {sheet.title!r} of a workbook" + ", which is its largest" * (len(sheets) > 1)
+    which = ", which is its largest" if len(sheets) > 1 else ""
+    table.notes[0] = f"the sheet {sheet.title!r} of a workbook{which}"
     return table
 
 
@@ -305,7 +303,7 @@ def tables_in(stretches: Iterable[list[str]], lead: Words) -> list[list[str]]:
     return list(texts.values())
 
 
-def side_by_side(tables: list[Table]) -> Table | None:
+def side_by_side(tables: list[DataTable]) -> DataTable | None:
     """None unless all have the same rows, which their first columns then show."""
     first, columns = tables[0], list(tables[0].columns)
     for table in tables[1:]:
@@ -318,4 +316,4 @@ def side_by_side(tables: list[Table]) -> Table | None:
             return None
         columns += table.columns[times[-1] + 1 :]
     notes = [first.notes[0], f"{len(tables)} tables of the same times, one below another, are put side by side"]
-    return Table(columns, notes, first.steps_s, first.start_s)
+    return DataTable(columns, notes, first.steps_s, first.start_s)

@@ -5,6 +5,7 @@ Names, units and the time step come from the text above or beside the data.
 """
 
 import csv
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -14,6 +15,21 @@ from itertools import chain
 from ..errors import TweezerError
 from .table import MOST_COLUMNS, TIME, as_unit, clock_s, name_and_unit, number, seconds_in, setting
 
+Rows = list[list[str]]
+
+_NAMES_KEY = re.compile(r"(?i)(trace|channel|signal)[ _]?(name|title)s?\W*")
+_SOURCE_KEY = re.compile(r"(?i)(source|channel|label)\W*")
+_UNITS_KEY = re.compile(r"(?i)(y_unit_label|vert_units|unit ?names?|[vy] ?units?|vertical units?)\W*")
+_ACROSS_KEY = re.compile(r"(?i)(x_dimension|[hx] ?units?|horizontal units?)\W*")
+_FILLER = re.compile(r"(?i)values?|ampl|waveform data|fast|detail")
+_STEP = (
+    r"(sampl\w*|time)[ _]?(interval|period|step|incr\w*)|delta[ _]?[xt]|[xt]?[ _]?inc(r|rement)?|hresolution|dt|"
+    r"interval"
+)
+_RATE = r"(sampl\w*|scan|acquisition)[ _]?(rate|freq\w*)|rate|fs|abtastrate"
+_START = r"x0|t0|start|xorg|hoffset|xzero"
+_PAIR = re.compile(r"([^\W\d][\w .()/\[\]]*?) ?[:=] ?([-+]?\d+\.?\d*(?:[eE][-+]?\d+)?|nan|-?inf)(?![\d:])")
+_CLOCK = re.compile(r"\d\d:\d\d:\d\d\.\d+")
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _MOST_LINES, _MOST_LETTERS = 60, 200_000
 
@@ -31,9 +47,8 @@ class Dialect:
         if '"' in line:
             try:
                 line = re.sub(r"\s+", " ", line.strip()) if self.delimiter == " " else line
-                return [
-                    cell.strip() for cell in next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
-                ]
+                cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
+                return [cell.strip() for cell in cells]
             except csv.Error:
                 return [line]
         return line.split() if self.delimiter == " " else [cell.strip() for cell in line.split(self.delimiter)]
@@ -43,7 +58,7 @@ class Dialect:
 
     def __str__(self) -> str:
         split = f"cells split by {_DELIMITERS[self.delimiter]}" if self.width > 1 else "one cell a line"
-        return split + ", decimal commas" * (self.decimal == ",")
+        return f"{split}, decimal commas" if self.decimal == "," else split
 
 
 def learn(lines: list[str], decimal: str | None) -> Dialect:
@@ -54,13 +69,12 @@ def learn(lines: list[str], decimal: str | None) -> Dialect:
     lines = lines[ends[-1] + 1 :] if ends and ends[-1] + 3 < len(lines) < 100 else lines
     later = lines[len(lines) // 2 :] if len(lines) > 40 else lines[len(lines) // 3 :]
     most = max(3, min(_MOST_LINES, _MOST_LETTERS // max(map(len, later), default=1)))
-    sample = later[:: -(-len(later) // most) or 1]
+    sample = later[:: math.ceil(len(later) / most) or 1]
     tried = [_tried(Dialect(delimiter, mark), sample) for mark in decimal or ".," for delimiter in _DELIMITERS]
     (numbers, _), dialect = max(tried, key=lambda each: each[0])
     if not numbers:
-        raise TweezerError(
-            "holds no table of numbers" + f" with --decimal {decimal}" * bool(decimal) + ". Export it as CSV."
-        )
+        option = f" with --decimal {decimal}" if decimal else ""
+        raise TweezerError(f"holds no table of numbers{option}. Export it as CSV.")
     if dialect.delimiter == "," and not decimal:
         dialect = _commas(dialect, lines, sample)
     grouped = [cell for line in sample for cell in dialect.split(line) if re.fullmatch(r"-?\d+,\d{3}", cell)]
@@ -117,21 +131,6 @@ def _commas(dialect: Dialect, lines: list[str], sample: list[str]) -> Dialect:
             "or, if they are integers, give --decimal ."
         )
     return dialect
-
-
-Rows = list[list[str]]
-
-_NAMES_KEY = re.compile(r"(?i)(trace|channel|signal)[ _]?(name|title)s?\W*")
-_SOURCE_KEY = re.compile(r"(?i)(source|channel|label)\W*")
-_UNITS_KEY = re.compile(r"(?i)(y_unit_label|vert_units|unit ?names?|[vy] ?units?|vertical units?)\W*")
-_ACROSS_KEY = re.compile(r"(?i)(x_dimension|[hx] ?units?|horizontal units?)\W*")
-_FILLER = re.compile(r"(?i)values?|ampl|waveform data|fast|detail")
-_STEP = (
-    r"(sampl\w*|time)[ _]?(interval|period|step|incr\w*)|delta[ _]?[xt]|[xt]?[ _]?inc(r|rement)?|hresolution|dt|"
-    r"interval"
-)
-_RATE = r"(sampl\w*|scan|acquisition)[ _]?(rate|freq\w*)|rate|fs|abtastrate"
-_START = r"x0|t0|start|xorg|hoffset|xzero"
 
 
 def column_labels(above: Rows, beside: Rows, dialect: Dialect) -> list[tuple[str, str]]:
@@ -206,14 +205,12 @@ def is_setting(cell: str) -> bool:
 
 def _settings(rows: Rows, keys: str) -> Iterator[float]:
     """A value follows its key in the same cell or in the next ones, or stands below it."""
-    key = re.compile(rf"(?i)\W*(?:{keys})\b ?(?:[(\[]([^)\]]*)[)\]])?[\s:=,;]*(.*)")
+    key = re.compile(rf"(?i)\W*(?:{keys})\b ?(?:[(\[](?P<unit>[^)\]]*)[)\]])?[\s:=,;]*(?P<rest>.*)")
     for row, below in zip(rows, [*rows[1:], []], strict=True):
         for at, cell in enumerate(row):
             if found := key.fullmatch(cell[:200]):
-                after = (
-                    [found[found.lastindex or 0]] if found[found.lastindex or 0] else [c for c in row[at + 1 :] if c]
-                )
-                unit = found[(found.lastindex or 0) - 1] or next(filter(None, map(as_unit, after[1:2])), "")
+                after = [found["rest"]] if found["rest"] else [c for c in row[at + 1 :] if c]
+                unit = found["unit"] or next(filter(None, map(as_unit, after[1:2])), "")
                 values = []
                 for text in after:
                     if (value := setting(text, unit)) is None:
@@ -252,10 +249,6 @@ def _beside(rows: Rows, place: int, key: re.Pattern[str]) -> str:
     return max(found, key=lambda each: each[0], default=(0, ""))[1]
 
 
-_PAIR = re.compile(r"([^\W\d][\w .()/\[\]]*?) ?[:=] ?([-+]?\d+\.?\d*(?:[eE][-+]?\d+)?|nan|-?inf)(?![\d:])")
-_CLOCK = re.compile(r"\d\d:\d\d:\d\d\.\d+")
-
-
 def as_columns(stretches: Iterator[list[str]]) -> Iterator[list[str]]:
     """A log such as `A0:512,A1:498`, for Arduino's serial plotter, as lines under a heading. Other text passes."""
     first = next(stretches, [])
@@ -266,7 +259,7 @@ def as_columns(stretches: Iterator[list[str]]) -> Iterator[list[str]]:
         yield from chain([first], stretches)
         return
     clocked = 2 * sum(bool(_CLOCK.match(line)) for line in sample) > len(sample)
-    heading = ["\t".join(["clock"] * clocked + list(names))]
+    heading = ["\t".join(("clock", *names) if clocked else names)]
     for lines in chain([first], stretches):
         yield heading + [row for line in lines if (row := _labelled_row(line, names, clocked))]
         heading = []

@@ -15,36 +15,6 @@ MOST_COLUMNS = 4096
 OVER_RANGE = 9e37  # SCPI instruments write 9.9E37 for infinity
 SPECTRUM = "holds a spectrum, against frequency. Save the waveforms instead."
 
-
-@dataclass
-class Column:
-    values: Floats  # NaN where missing, and infinite where over range
-    name: str = ""
-    unit: str = ""
-    is_clock: bool = False  # It held times of day, which are now seconds whatever the user says.
-    phase: Floats | None = None  # unwrapped, if the file gave phases or complex amplitudes
-    start_s: float = 0.0  # how much later than the table's first channel it began
-
-
-@dataclass
-class Table:
-    """Columns of one length. The steps and the start are what a header says of time."""
-
-    columns: list[Column]
-    notes: list[str] = field(default_factory=list)
-    steps_s: set[float] = field(default_factory=set)
-    start_s: float = 0.0
-    simulated: bool = False  # by the file's own word
-    metadata: str = ""  # as `export` writes it
-
-
-def refuse_too_many(values: int, columns: int) -> None:
-    if values > MOST_VALUES or columns > MOST_COLUMNS:
-        raise TweezerError(
-            f"holds more than {MOST_VALUES:,} values or {MOST_COLUMNS:,} channels. Save a shorter stretch, or fewer."
-        )
-
-
 TIME = re.compile(
     r"(?i)(.*[ _/])?(t|(date.*)?time.*|tvec|temps|zeit|tiempo|tempo|tijd|czas|время|时间|時間|x.axis|x_value|x|tout)"
 )
@@ -79,6 +49,35 @@ _OVER_RANGE = re.compile(
 )
 _MISSING = re.compile(r"(?i)[-+]?(nan|n/?a|#n/a|null|none|-+|1\.#(ind|qnan)\d*)")
 _TIDY = str.maketrans({"−": "-", "\u2013": "-", "µ": "u", "μ": "u", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
+
+
+@dataclass
+class Column:
+    values: Floats  # NaN where missing, and infinite where over range
+    name: str = ""
+    unit: str = ""
+    is_clock: bool = False  # It held times of day, which are now seconds whatever the user says.
+    phase: Floats | None = None  # unwrapped, if the file gave phases or complex amplitudes
+    start_s: float = 0.0  # how much later than the table's first channel it began
+
+
+@dataclass
+class DataTable:
+    """Columns of one length. The steps and the start are what a header says of time."""
+
+    columns: list[Column]
+    notes: list[str] = field(default_factory=list)
+    steps_s: set[float] = field(default_factory=set)
+    start_s: float = 0.0
+    simulated: bool = False  # by the file's own word
+    metadata: str = ""  # as `export` writes it
+
+
+def refuse_too_many(values: int, columns: int) -> None:
+    if values > MOST_VALUES or columns > MOST_COLUMNS:
+        raise TweezerError(
+            f"holds more than {MOST_VALUES:,} values or {MOST_COLUMNS:,} channels. Save a shorter stretch, or fewer."
+        )
 
 
 def number(cell: str, decimal: str) -> float | None:
@@ -131,12 +130,11 @@ def name_and_unit(label: str) -> tuple[str, str]:
     if (found := re.fullmatch(r"(.*?) ?[(\[]([^()\[\]]+)[)\]]( .*)", label)) and as_unit(found[2]):
         return found[1] + found[3], found[2]
     found = re.fullmatch(r"(.*?)(?:(?:^| )in | ?/ ?|,? |_|(?<=[tT]ime)|(?<=CH\d))([^ _/]+)", label)
-    if found and (
-        (seconds_in(found[2]) and len(found[2]) + (found[2] in "s\u0441") > 1)
-        or re.fullmatch("[mu]?V|[mu]A|k?Hz", found[2])
-    ):
-        return found[1], found[2]
-    return label, ""
+    if not found:
+        return label, ""
+    name, unit = found.groups()
+    of_time = seconds_in(unit) and (len(unit) > 1 or unit in "s\u0441")  # A lone h or d is part of a name.
+    return (name, unit) if of_time or re.fullmatch("[mu]?V|[mu]A|k?Hz", unit) else (label, "")
 
 
 def setting(text: str, unit: str) -> float | None:

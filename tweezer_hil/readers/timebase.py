@@ -8,10 +8,16 @@ import numpy as np
 
 from .._support.arrays import Floats
 from ..errors import TweezerError
-from .table import OVER_RANGE, SPECTRUM, TIME, Column, Table, seconds_in
+from .table import OVER_RANGE, SPECTRUM, TIME, Column, DataTable, seconds_in
 
 _CLOCK_NAME = re.compile(r"(?i)time|clock")
 _COUNT = re.compile(r"(?i)|#|unnamed: 0|x|n|i|nr?\.?|no\.?|index|idx|(sample|point|scan|row|tick|count|seq)\w*( .*)?")
+_SAME_STEP, _NEAR_STEP = 1.001, 0.01  # a ratio of stated steps; a share by which a fitted one may differ
+_MANY_REPEATS = 0.1  # share of the steps; a simulator repeats the odd time at a corner
+_GAP_STEPS, _LONG_GAPS, _NEARLY_ALL = 10, 0.1, 0.9  # usual steps; a share of the time; of the steps
+_LEAST_RISING, _MOST_FALLING, _RISES_FOR_A_RESTART = 0.05, 0.02, 20  # of the steps; of the rising ones; a count
+_SAME_CLOCK = 0.1  # of the whole time, by which two clocks may part
+_SPREADSHEET_DAYS = 20_000  # Any date since 1955 is more.
 
 
 @dataclass
@@ -23,42 +29,26 @@ class Series:
     guessed: bool = False  # It was taken for the time or a count by its values alone.
 
 
-def timed(table: Table, interval_s: float | None, unit_s: float | None) -> tuple[list[Series], Floats]:
+def timed(table: DataTable, interval_s: float | None, unit_s: float | None) -> tuple[list[Series], Floats]:
     """Also the file's first time base. How that was found is added to the table's notes."""
-    columns = table.columns
-    if any(re.match(r"(?i)freq|.* (k?hz|hertz)$", f"{c.name} {c.unit}") and _rises(c.values) for c in columns[:2]):
-        raise TweezerError(SPECTRUM)
-    if any(TIME.fullmatch(column.name) and _rises(column.values[::-1]) for column in columns[:2]):
-        columns = [replace(column, values=column.values[::-1]) for column in columns]
-        table.notes.append("the newest row comes first, so the rows are reversed")
-    columns = _with_fractions(columns)
+    columns = _with_fractions(_oldest_first(table))
     times, counts = _times_and_counts(columns, bool(table.steps_s))
-    stated = min(table.steps_s) if table.steps_s and max(table.steps_s) < 1.001 * min(table.steps_s) else None
-    if (
-        stated
-        and times
-        and not (unit_s or seconds_in(columns[times[0]].unit))
-        and _steps_by_one(columns[times[0]].values)
-    ):
-        times, counts = [], times + counts  # Whatever it is called, it counts the header's steps.
+    stated = min(table.steps_s) if table.steps_s and max(table.steps_s) < _SAME_STEP * min(table.steps_s) else None
+    if stated and times:
+        main = columns[times[0]]
+        if not (unit_s or seconds_in(main.unit)) and _steps_by_one(main.values):
+            times, counts = [], times + counts  # Whatever it is called, it counts the header's steps.
 
     bases: dict[int, Floats] = {}
     if times and not interval_s:
         for at in times:
-            repeats = at != times[0] and np.array_equal(columns[at].values, columns[times[0]].values, equal_nan=True)
-            if repeats:
+            if bases and np.array_equal(columns[at].values, columns[times[0]].values, equal_nan=True):
                 bases[at] = bases[times[0]]
             else:
                 bases[at] = unrounded(_in_seconds(columns[at], at, unit_s, table.notes), stated, table.notes)
         base = bases[times[0]]
-    elif step := interval_s or stated:
-        first = columns[counts[0]].values[0] if counts and not interval_s else 0.0
-        base = table.start_s + step * (np.arange(len(columns[0].values)) + (first if first > 1 or first < 0 else 0.0))
-        table.notes.append(f"a step of {step:g} s, from {'--interval' if interval_s else 'the header'}")
     else:
-        lacks = "its first column only counts the samples" if counts else "it has no column of times"
-        header = "the header states several" if table.steps_s else "no header states one"
-        raise TweezerError(f"gives no time step: {lacks}, and {header}. Give it as --interval SECONDS.")
+        base = _from_the_step(table, columns[counts[0]] if counts else None, interval_s, stated)
     series, current = [], base
     for at, column in enumerate(columns):
         current = bases.get(at, current)
@@ -68,6 +58,28 @@ def timed(table: Table, interval_s: float | None, unit_s: float | None) -> tuple
     if guessed := [str(at + 1) for at, each in enumerate(series) if each.guessed and at not in bases]:
         table.notes.append(f"column {', '.join(guessed)} only counts or times the samples, and is no channel")
     return series, base
+
+
+def _oldest_first(table: DataTable) -> list[Column]:
+    leading = table.columns[:2]
+    if any(re.match(r"(?i)freq|.* (k?hz|hertz)$", f"{c.name} {c.unit}") and _rises(c.values) for c in leading):
+        raise TweezerError(SPECTRUM)
+    if any(TIME.fullmatch(column.name) and _rises(column.values[::-1]) for column in leading):
+        table.notes.append("the newest row comes first, so the rows are reversed")
+        return [replace(column, values=column.values[::-1]) for column in table.columns]
+    return table.columns
+
+
+def _from_the_step(table: DataTable, count: Column | None, interval_s: float | None, stated_s: float | None) -> Floats:
+    """The times by the user's step, or else the header's. A count that begins at 0 or 1 is no offset."""
+    if not (step := interval_s or stated_s):
+        lacks = "its first column only counts the samples" if count else "it has no column of times"
+        header = "the header states several" if table.steps_s else "no header states one"
+        raise TweezerError(f"gives no time step: {lacks}, and {header}. Give it as --interval SECONDS.")
+    first = count.values[0] if count and not interval_s else 0.0
+    offset = first if first > 1 or first < 0 else 0.0
+    table.notes.append(f"a step of {step:g} s, from {'--interval' if interval_s else 'the header'}")
+    return table.start_s + step * (np.arange(len(table.columns[0].values)) + offset)
 
 
 def _with_fractions(columns: list[Column]) -> list[Column]:
@@ -90,10 +102,10 @@ def _times_and_counts(columns: list[Column], stated: bool) -> tuple[list[int], l
     climbing = len(columns) > 3 and all(_rises(column.values) for column in columns[first : first + 4])
     if climbing and not times and (not np.allclose(np.diff(columns[first].values, 2), 0, atol=1e-6) or stated):
         return times, counts
-    if not times and first in places[:-1] and not _is_named_signal(columns[first]) and _rises(columns[first].values):
-        times = [first]
-    if not times and first in places[:-1] and _is_coarse_time(columns[first]):
-        times = [first]
+    if not times and first in places[:-1]:
+        in_volts = columns[first].unit.lower().rstrip("s").endswith(("v", "volt"))
+        if (not in_volts and _rises(columns[first].values)) or _is_coarse_time(columns[first]):
+            times = [first]
     if not times:
         return times, counts
     # Of times that stand side by side, such as a clock and seconds, the finest serves.
@@ -114,13 +126,14 @@ def _times_and_counts(columns: list[Column], stated: bool) -> tuple[list[int], l
 def _in_seconds(column: Column, at: int, unit_s: float | None, notes: list[str]) -> Floats:
     unit_s = None if column.is_clock else unit_s
     factor, where = unit_s or seconds_in(column.unit) or seconds_in(column.name), f"column {at + 1}"
-    in_days = "date" in column.name.lower() and np.nanmin(column.values) > 20_000  # as a spreadsheet counts
+    in_days = "date" in column.name.lower() and np.nanmin(column.values) > _SPREADSHEET_DAYS
     if not factor and (column.unit or _is_whole(column.values) or in_days):
         what = f"the unit {column.unit!r}" if column.unit else "no unit"
         raise TweezerError(f"gives its time in {what} ({where}). Give --time-unit, such as ms; or --interval SECONDS.")
     unit = "--time-unit" if unit_s else column.unit or column.name
     said = f"in {unit}" if factor else "taken as seconds since it has no unit (else: --time-unit)"
-    notes.append(f"time from {where}{', which only rises' * (not _is_named_time(column))}, {said}")
+    why = "" if _is_named_time(column) else ", which only rises"
+    notes.append(f"time from {where}{why}, {said}")
     return _joined(np.where(np.abs(column.values) < OVER_RANGE, column.values, np.nan) * (factor or 1.0), notes)
 
 
@@ -133,10 +146,10 @@ def _joined(time_s: Floats, notes: list[str]) -> Floats:
         notes.append(f"{len(time_s) - len(known):,} row(s) without a time left out")
     steps = np.diff(time_s[known])
     usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0.0
-    gaps = steps > 10 * usual
+    gaps = steps > _GAP_STEPS * usual
     # Where the steps vary anyway, or the gaps are brief, they are bridged like any uneven step.
-    regular = np.count_nonzero(np.abs(steps - usual) < usual / 2) >= 0.9 * len(steps)
-    gaps &= regular and steps[gaps].sum() >= 0.1 * usual * len(steps)
+    regular = np.count_nonzero(np.abs(steps - usual) < usual / 2) >= _NEARLY_ALL * len(steps)
+    gaps &= regular and steps[gaps].sum() >= _LONG_GAPS * usual * len(steps)
     if (jumps := gaps | (steps < 0)).any():
         time_s[known[1:]] += np.cumsum(np.where(jumps, usual - steps, 0))
         notes.append(f"the time goes back or leaps {jumps.sum():,} time(s), so the pieces are joined end to end")
@@ -151,7 +164,8 @@ def _rises(values: Floats) -> bool:
     """But for fresh starts, and for times that were rounded to too few digits. No wave does."""
     steps = np.diff(_finite(values))
     rising, falling = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-    return bool(rising > 0.05 * len(steps) and falling <= 0.02 * rising + (rising > 20))
+    restarts = 1 if rising > _RISES_FOR_A_RESTART else 0
+    return bool(rising > _LEAST_RISING * len(steps) and falling <= _MOST_FALLING * rising + restarts)
 
 
 def _keeps_time(column: Column, main: Floats) -> bool:
@@ -159,7 +173,7 @@ def _keeps_time(column: Column, main: Floats) -> bool:
     if column.name:
         return column.unit == "s" and bool(_CLOCK_NAME.search(column.name))
     strays = (np.ptp(column.values / finer - main) for finer in (1, 1e3, 1e6))
-    return _rises(column.values) and any(stray < 0.1 * np.ptp(main) for stray in strays)
+    return _rises(column.values) and any(stray < _SAME_CLOCK * np.ptp(main) for stray in strays)
 
 
 def _is_whole(values: Floats) -> bool:
@@ -167,7 +181,7 @@ def _is_whole(values: Floats) -> bool:
 
 
 def _steps_by_one(values: Floats) -> bool:
-    return _is_whole(values) and bool(np.count_nonzero(np.diff(_finite(values)) == 1) > 0.9 * (len(values) - 2))
+    return _is_whole(values) and bool(np.sum(np.diff(_finite(values)) == 1) > _NEARLY_ALL * (len(values) - 2))
 
 
 def _only_counts(column: Column) -> bool:
@@ -185,13 +199,6 @@ def _is_coarse_time(column: Column) -> bool:
     return bool((TIME.fullmatch(column.name) or seconds_in(column.unit)) and (steps >= 0).all() and steps.any())
 
 
-def _is_named_signal(column: Column) -> bool:
-    return column.unit.lower().rstrip("s").endswith(("v", "volt"))
-
-
-_MANY_REPEATS = 0.1  # share of the steps; a simulator repeats the odd time at a corner
-
-
 def unrounded(time_s: Floats, stated_s: float | None, notes: list[str]) -> Floats:
     """Times that were written with so few digits that rows share one, mended. `stated_s` is the header's step.
 
@@ -207,7 +214,7 @@ def unrounded(time_s: Floats, stated_s: float | None, notes: list[str]) -> Float
         raise TweezerError("gives its times with too few digits to tell the step. Give it as --interval SECONDS.")
     crossed = written[edges] - written[0] + steps[edges] / 2
     fitted_s = float(np.polyfit(edges, crossed, 1)[0]) if len(edges) > 1 else stated_s or 0.0
-    candidates = [stated_s] if stated_s and abs(stated_s - fitted_s) < 0.01 * fitted_s else []
+    candidates = [stated_s] if stated_s and abs(stated_s - fitted_s) < _NEAR_STEP * fitted_s else []
     for step_s in [*candidates, fitted_s]:
         strays = crossed - step_s * edges
         if (np.abs(strays - strays.mean()) <= np.maximum(step_s, steps[edges])).all():

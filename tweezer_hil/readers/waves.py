@@ -8,22 +8,30 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._support.arrays import Floats
 from .._support.files import is_denial, patiently
 from ..errors import TweezerError, explain, listed
 from . import binary
 from .delimited import read_text, read_xlsx
-from .table import LARGEST_BYTES, OVER_RANGE, Column, Table, refuse_too_many, seconds_in
+from .table import LARGEST_BYTES, OVER_RANGE, Column, DataTable, refuse_too_many, seconds_in
 from .timebase import Series, timed
 
-_SIGNATURES: dict[bytes, Callable[[Path], Table]] = {
+_SIGNATURES: dict[bytes, Callable[[Path], DataTable]] = {
     b"\x93NUMPY": binary.read_npy, b"TDSm": binary.read_tdms, b"MATLAB 7.3": binary.read_hdf5,
     b"MATLAB 5.0 MAT": binary.read_mat, b"\x89HDF": binary.read_hdf5, b"RIFF": binary.read_wav,
     b"RIFX": binary.read_wav, b"RF64": binary.read_wav,
 }  # fmt: skip
+_PHASE_NAME = re.compile(r"(?i)(.*[ _/])?(theta|phi|psi|phase|angle|θ|φ|ϕ)s?[ _]?\d*")
+_LEAST_RING, _LEAST_TURNS = 4, 2
+_LEAST_SAMPLES, _MOST_LOOKED_AT = 8, 20_000  # of a column that may hold phases
+_NEARLY_A_TURN, _OVER_A_TURN = 0.9, 1.01  # between which a wrapped phase's span lies
+_JUMPS_ONE_WAY, _STEPS_ONE_WAY, _CLIMB = 0.9, 0.95, 0.8  # shares of a phase's jumps, steps and span
+_AS_FINE, _EVEN, _SAME_TIMES = 1.01, 0.05, 0.1  # a ratio of steps; a share of a step; of half a step
 
 
 @dataclass(frozen=True)
@@ -43,16 +51,17 @@ class Waves:
         return float(self.time_s[-1] - self.time_s[0]) / (len(self.time_s) - 1)
 
 
+class _Channel(NamedTuple):
+    name: str
+    column: Column
+    time_s: Floats
+
+
 def read(
     paths: Sequence[Path], interval_s: float | None, columns: Sequence[str] | None, time_unit: str | None,
     decimal: str | None,
 ) -> Waves:  # fmt: skip
-    if interval_s is not None and not 1e-18 < interval_s < 1e12:
-        raise TweezerError(f"--interval should be a number of seconds above 0, not {interval_s}")
-    if time_unit is not None and not seconds_in(time_unit):
-        raise TweezerError(f"--time-unit should be ps, ns, us, ms, s, min, h or d, not {time_unit!r}")
-    if decimal not in (None, ".", ","):
-        raise TweezerError(f"--decimal should be . or , and not {decimal!r}")
+    _check_options(interval_s, time_unit, decimal)
     notes, paths = [], list(paths)
     if paths == sorted(paths) != (counted := sorted(paths, key=_by_its_numbers)):
         paths, notes = counted, ["the files are taken in the order of their numbers, with 10 after 9"]
@@ -72,25 +81,50 @@ def read(
     if len(paths) > 1:
         notes.append("the files are taken as channels that were recorded together")
 
-    names = _names(found, len(paths) > 1)
-    chosen = _chosen(columns, names) if columns else _by_default(names, notes)
-    # A column that only rises is a channel after all, if it is asked for and the step is given.
-    times = {
-        at: found[at][2] if found[at][1].guessed and interval_s and columns else found[at][1].time_s for at in chosen
-    }
-    channels = [(names[at], found[at][1].column, time_s) for at, time_s in times.items() if time_s is not None]
+    channels = _channels(found, paths, columns, bool(interval_s), notes)
+    take_phases([each.column for each in channels], notes)
+    time_s, values, patched = _on_one_base(channels, notes)
+    names, units = [each.name for each in channels], [each.column.unit for each in channels]
+    return Waves(time_s, values, names, units, patched, notes, _phases_at(time_s, channels), simulated, tuple(metadata))
+
+
+def _check_options(interval_s: float | None, time_unit: str | None, decimal: str | None) -> None:
+    if interval_s is not None and not 1e-18 < interval_s < 1e12:
+        raise TweezerError(f"--interval should be a number of seconds above 0, not {interval_s}")
+    if time_unit is not None and not seconds_in(time_unit):
+        raise TweezerError(f"--time-unit should be ps, ns, us, ms, s, min, h or d, not {time_unit!r}")
+    if decimal not in (None, ".", ","):
+        raise TweezerError(f"--decimal should be . or , and not {decimal!r}")
+
+
+def _channels(
+    found: list[tuple[Path, Series, Floats]], paths: list[Path], wanted: Sequence[str] | None, step_given: bool,
+    notes: list[str],
+) -> list[_Channel]:  # fmt: skip
+    names, channels = _names(found, len(paths) > 1), []
+    for at in dict.fromkeys(_chosen(wanted, names) if wanted else _by_default(names, notes)):
+        _, series, base = found[at]
+        # A column that only rises is a channel after all, if it is asked for and the step is given.
+        time_s = base if series.guessed and step_given and wanted else series.time_s
+        if time_s is not None:
+            channels.append(_Channel(names[at], series.column, time_s))
     if not channels:
         raise TweezerError(f"{paths[0]} has a time, but no channel beside it. Its columns are {listed(names)}.")
-    take_phases([column for _, column, _ in channels], notes)
-    time_s, values, patched = _on_one_base([(name, column.values, own_s) for name, column, own_s in channels], notes)
-    given = [(column.phase, own_s, np.isfinite(own_s)) for _, column, own_s in channels if column.phase is not None]
-    phases = [np.interp(time_s, own_s[known], phase[known]) for phase, own_s, known in given]
-    names, units = [each[0] for each in channels], [each[1].unit for each in channels]
-    of_all = phases if len(phases) == len(channels) else None
-    return Waves(time_s, values, names, units, patched, notes, of_all, simulated, tuple(metadata))
+    return channels
 
 
-def _table(path: Path, decimal: str | None) -> Table:
+def _phases_at(time_s: Floats, channels: list[_Channel]) -> list[Floats] | None:
+    """None unless the files gave every channel's."""
+    phases = []
+    for _, column, own_s in channels:
+        if column.phase is None:
+            return None
+        known = np.isfinite(own_s)
+        phases.append(np.interp(time_s, own_s[known], column.phase[known]))
+    return phases
+
+
+def _table(path: Path, decimal: str | None) -> DataTable:
     try:
         if path.stat().st_size > LARGEST_BYTES:
             raise TweezerError(
@@ -147,7 +181,7 @@ def _names(found: list[tuple[Path, Series, Floats]], several: bool) -> list[str]
 def _by_default(names: list[str], notes: list[str]) -> list[int]:
     """Everything; but beside a ring's x1, x2..., only its y1, y2..."""
     nodes = [at for at, name in enumerate(names) if re.fullmatch(r"[xy]\d+", name)]
-    if len(nodes) < 4 or len(names) - len(nodes) < 2:
+    if len(nodes) < _LEAST_RING or len(names) - len(nodes) < 2:
         return list(range(len(names)))
     notes.append("only the columns x1, x2... and y1, y2... are taken (else: --columns)")
     return nodes
@@ -168,71 +202,79 @@ def _chosen(wanted: Sequence[str], names: list[str]) -> list[int]:
     return chosen
 
 
-def _on_one_base(
-    channels: list[tuple[str, Floats, Floats]], notes: list[str]
-) -> tuple[Floats, list[Floats], list[int]]:
-    """The finest of theirs, over the time that all of them cover."""
+def _common_base(channels: list[_Channel]) -> tuple[str, Floats, NDArray[np.bool_], float]:
+    """The finest channel's name and times; those of them that all channels cover; and half its step."""
     spans = []
-    for _, values, time_s in channels:
-        np.multiply(values, np.inf, out=values, where=np.abs(values) > OVER_RANGE)
-        held = np.isfinite(time_s) & ~np.isnan(values)
-        spans += [(time_s[held.argmax()], time_s[-1 - held[::-1].argmax()])] * bool(held.any())
+    for _, column, time_s in channels:
+        if (held := np.isfinite(time_s) & ~np.isnan(column.values)).any():
+            spans.append(time_s[held][[0, -1]])
     steps = np.array([np.ptp(time_s[np.isfinite(time_s)]) / max(len(time_s) - 1, 1) for _, _, time_s in channels])
-    finest, _, base = channels[(steps < 1.01 * steps.min()).argmax()]
+    finest, _, base = channels[(steps < _AS_FINE * steps.min()).argmax()]
     base = base[np.isfinite(base)]
     slack = 0.5 * float(base[-1] - base[0]) / max(len(base) - 1, 1) if len(base) else 0
     first_s, last_s = max((span[0] for span in spans), default=0), min((span[1] for span in spans), default=0)
     inside = (base >= first_s - slack) & (base <= last_s + slack)
     if inside.sum() < 2 or last_s <= first_s:
         raise TweezerError("the channels have fewer than two samples in common. Name those of one recording.")
+    return finest, base, inside, slack
+
+
+def _on_one_base(channels: list[_Channel], notes: list[str]) -> tuple[Floats, list[Floats], list[int]]:
+    """Even times, each channel's values at them, and how many of its samples had to be patched."""
+    finest, base, inside, slack = _common_base(channels)
     if not inside.all():
         notes.append(f"{len(base) - inside.sum():,} row(s) at the ends left out, where not every channel has a value")
     base = base[inside]
     even = np.linspace(base[0], base[-1], len(base))
     steps = np.diff(base)
-    is_even = np.abs(base - even).max() < 0.05 * (even[1] - even[0])
+    is_even = np.abs(base - even).max() < _EVEN * (even[1] - even[0])
     if not is_even:
         notes.append(f"steps from {steps.min():.3g} to {steps.max():.3g} s, so resampled at their mean")
 
     resampled, patched, shifted = [], [], []
-    for name, values, time_s in channels:
+    for name, column, time_s in channels:
         known = np.isfinite(time_s)
-        values, time_s = values[known], time_s[known]
-        finite = values[np.isfinite(values)]
+        values, time_s = column.values[known], time_s[known]
+        np.multiply(values, np.inf, out=values, where=np.abs(values) > OVER_RANGE)
         patched.append(int(np.count_nonzero(~np.isfinite(values[(time_s >= base[0]) & (time_s <= base[-1])]))))
-        values = np.clip(values, finite.min(), finite.max()) if len(finite) else np.zeros(len(values))
-        if (missing := np.isnan(values)).any():
-            values[missing] = np.interp(time_s[missing], time_s[~missing], values[~missing])
-        same_base = len(time_s) == len(inside) and np.abs(time_s[inside] - base).max() <= 0.1 * slack
-        shifted += [name] * (not same_base)
+        values = _patched(values, time_s)
+        same_base = len(time_s) == len(inside) and np.abs(time_s[inside] - base).max() <= _SAME_TIMES * slack
+        if not same_base:
+            shifted.append(name)
         resampled.append(values[inside] if same_base and is_even else np.interp(even, time_s, values))
     if shifted:
         notes.append(f"resampled at the times of {finest}: {listed(shifted)}")
     if any(patched):
-        counts = listed([f"{count:,} in {each[0]}" for count, each in zip(patched, channels, strict=True) if count])
+        counts = listed([f"{count:,} in {each.name}" for count, each in zip(patched, channels, strict=True) if count])
         notes.append(f"samples over range (set to the extreme) or missing (bridged): {counts}")
     return even, resampled, patched
 
 
-_PHASE_NAME = re.compile(r"(?i)(.*[ _/])?(theta|phi|psi|phase|angle|θ|φ|ϕ)s?[ _]?\d*")
-_LEAST_RING, _LEAST_TURNS = 4, 2
+def _patched(values: Floats, time_s: Floats) -> Floats:
+    """What is over range is set to the extreme, and what is missing is bridged."""
+    finite = values[np.isfinite(values)]
+    values = np.clip(values, finite.min(), finite.max()) if len(finite) else np.zeros(len(values))
+    if (missing := np.isnan(values)).any():
+        values[missing] = np.interp(time_s[missing], time_s[~missing], values[~missing])
+    return values
 
 
 def _turn_of(column: Column) -> float | None:
-    """A whole turn in the column's unit, if its values keep going round."""
+    """A whole turn in the column's unit, if its values keep going round. It is negative if they are unwrapped."""
     values, named = column.values, bool(_PHASE_NAME.fullmatch(column.name) or re.match(r"(?i)rad|deg|°$", column.unit))
-    if not (named or column.unit == "") or len(values) < 8 or not np.isfinite(span := np.ptp(values[:20_000])):
+    start, in_degrees = values[:_MOST_LOOKED_AT], re.match(r"(?i)deg|°", column.unit)
+    if not (named or column.unit == "") or len(values) < _LEAST_SAMPLES or not np.isfinite(span := np.ptp(start)):
         return None
-    for turn in (360.0,) if re.match(r"(?i)deg|°", column.unit) else (math.tau, 360.0):
-        if 0.9 * turn < span < 1.01 * turn:  # Unlike a wave, a wrapped phase jumps back by a turn.
-            steps = np.diff(values[:20_000])
+    for turn in (360.0,) if in_degrees else (math.tau, 360.0):
+        if _NEARLY_A_TURN * turn < span < _OVER_A_TURN * turn:  # Unlike a wave, a wrapped phase jumps back by a turn.
+            steps = np.diff(start)
             jumps = np.sign(steps[np.abs(steps) > turn / 2])
             rest = steps[np.abs(steps) <= turn / 2]
-            one_way = abs(jumps.sum()) >= max(_LEAST_TURNS, 0.9 * len(jumps))
-            if one_way and (named or np.mean(np.sign(rest) == -np.sign(jumps.sum())) > 0.95):
+            one_way = abs(jumps.sum()) >= max(_LEAST_TURNS, _JUMPS_ONE_WAY * len(jumps))
+            if one_way and (named or np.mean(np.sign(rest) == -np.sign(jumps.sum())) > _STEPS_ONE_WAY):
                 return turn
-    climbs = abs(values[-1] - values[0]) > max(0.8 * np.ptp(values), _LEAST_TURNS * math.tau)
-    return (-360.0 if re.match(r"(?i)deg|°", column.unit) else -math.tau) if climbs else None
+    climbs = abs(values[-1] - values[0]) > max(_CLIMB * np.ptp(values), _LEAST_TURNS * math.tau)
+    return (-360.0 if in_degrees else -math.tau) if climbs else None
 
 
 def take_phases(columns: list[Column], notes: list[str]) -> None:
@@ -240,13 +282,10 @@ def take_phases(columns: list[Column], notes: list[str]) -> None:
 
     A ring's phases may also stand still, in a frame that turns with them; so most of them decide for all.
     """
-    if len(columns) < _LEAST_RING and not all(_PHASE_NAME.fullmatch(column.name) for column in columns):
-        return
-    if any(column.phase is not None for column in columns):
-        return
-    turns = [_turn_of(column) for column in columns]
     named = all(_PHASE_NAME.fullmatch(column.name) for column in columns)
-    found = [turn for turn in turns if turn]
+    if (len(columns) < _LEAST_RING and not named) or any(column.phase is not None for column in columns):
+        return
+    found = [turn for column in columns if (turn := _turn_of(column))]
     if not found or not (named or len(found) == len(columns)):
         return
     wrapped, turn = max(found) > 0, max(map(abs, found))

@@ -15,6 +15,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure as PlainFigure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
 from PIL import Image
 from scipy.ndimage import uniform_filter1d
 
@@ -33,6 +34,7 @@ from ..recording.folder import is_of_a_simulation
 
 COLORS = BLUE, ORANGE, *_ = "#1f5fa8", "#d9730d", "#2e8b57", "#a0338f", "#7a5c2e", "#666666"
 _MOST_CHANNELS_DRAWN, _MOST_POINTS = 6, 3000
+_FRAMES_PER_S, _LONGEST_S, _MOST_HANDS = 10, 60, 100  # of a film
 
 
 class Figure(PlainFigure):
@@ -64,52 +66,23 @@ def kind_of(file: Path, kinds: Sequence[str] = ("pdf", "svg", "png")) -> str:
 
 def overview(analysis: Measures, ring: Ring, settle_s: float, title: str, cycle_is_known: bool = True) -> Figure:
     """In the manner of the paper's Fig. 1."""
-    history, snapshot, steered = analysis.history, analysis.snapshot, bool(np.isfinite(analysis.history.gains).any())
+    history, steered = analysis.history, bool(np.isfinite(analysis.history.gains).any())
     figure = Figure(figsize=(12, 7.5), layout="constrained")
     figure.suptitle(f"{title}: {analysis.verdict}", fontweight="bold", parse_math=False)
     courses = ["order", "gains", "position"] if steered else ["order", "position"]
     rows = zip(("profile", "snapshot", "plane"), courses if steered else [*courses, "position"], strict=True)
     axes = figure.subplot_mosaic([["map", *row] for row in rows], width_ratios=[1.15, 1, 1.3])
     space_time(axes["map"], history, ring)
-    nodes, dots = np.arange(1, ring.n + 1), {"color": BLUE, "marker": "o", "markersize": 4, "linestyle": ""}
-    x_name, y_name = (label.replace("$", r"\$") for label in ring.equations.labels)
-
-    axes["profile"].plot(nodes, analysis.omega, **dots)  # type: ignore[arg-type]
-    moved = len(set(history.target[np.isfinite(history.target)])) > 1
-    axes["profile"].set(
-        title="Mean phase velocity" + ("\n(smeared: the target moved)" if moved else ""), ylabel="$\\omega_k$"
-    )
-    if np.isfinite(analysis.omega).all():
-        axes["profile"].set_ylim(_widened(analysis.omega.min(), analysis.omega.max(), ring, margin=0.08))
-    axes["snapshot"].plot(nodes, snapshot[0], **dots)  # type: ignore[arg-type]
-    axes["snapshot"].set(title="Last snapshot", ylabel=x_name)
-    for name in ("profile", "snapshot"):
-        whole_nodes(axes[name], ring.n)
-    axes["profile"].ticklabel_format(axis="y", useOffset=False)
-    axes["plane"].plot(*ring.cycle.points, color="black", linewidth=1, linestyle="-" if cycle_is_known else ":")
-    axes["plane"].plot(*snapshot, **dots)  # type: ignore[arg-type]
-    axes["plane"].set(
-        title=f"Snapshot and {'uncoupled' if cycle_is_known else 'an assumed'} cycle", xlabel=x_name, ylabel=y_name
-    )
-    axes["snapshot"].set_ylim(axes["plane"].get_xlim())
-
+    _draw_nodes(axes, analysis, ring, cycle_is_known)
     axes["order"].plot(history.time_s, history.order, color=BLUE, linewidth=0.7)
     axes["order"].set(title="Global order", ylabel="|Z|", ylim=(0, 1.03))
     if steered:
-        symbol, only_gains = ring.equations.gain.symbol, analysis.outputs == GAINS
-        labels = {"minus": f"{symbol}−", "plus": f"{symbol}+"}
-        for values, name, color in zip(history.gains.T, analysis.outputs, COLORS, strict=False):
-            axes["gains"].plot(
-                history.time_s, values, color=color, linewidth=0.6, alpha=0.8, label=labels.get(name, name)
-            )
-        some = f"The first {len(COLORS)} outputs" if len(analysis.outputs) > len(COLORS) else "Outputs"
-        axes["gains"].set(title="Gains" if only_gains else some, ylabel=symbol if only_gains else "value")
-    axes["position"].plot(history.time_s, history.position, ".", color=BLUE, markersize=2, label="centre")
-    axes["position"].plot(
-        history.time_s, history.target, color=ORANGE, linewidth=1, label="target" if steered else "mean"
-    )
-    axes["position"].set(title="Centre of the incoherent domain", ylabel="node", ylim=(0, 1.25 * ring.n + 1))
-    axes["position"].set_yticks([tick for tick in axes["profile"].get_xticks() if 1 <= tick <= ring.n])
+        _draw_outputs(axes["gains"], analysis, ring.equations.gain.symbol)
+    position = axes["position"]
+    position.plot(history.time_s, history.position, ".", color=BLUE, markersize=2, label="centre")
+    position.plot(history.time_s, history.target, color=ORANGE, linewidth=1, label="target" if steered else "mean")
+    position.set(title="Centre of the incoherent domain", ylabel="node", ylim=(0, 1.25 * ring.n + 1))
+    position.set_yticks([tick for tick in axes["profile"].get_xticks() if 1 <= tick <= ring.n])
     for name in courses:
         axes[name].set(xlabel="time (s); grey: settling", xlim=(0, max(history.time_s[-1], 1e-9)))
         axes[name].xaxis.set_major_locator(MaxNLocator(5))
@@ -117,6 +90,42 @@ def overview(analysis: Measures, ring: Ring, settle_s: float, title: str, cycle_
     for name in courses[1:]:
         axes[name].legend(loc="upper right", ncols=2, fontsize="small")
     return figure
+
+
+def _draw_nodes(axes: dict[str, Axes], analysis: Measures, ring: Ring, cycle_is_known: bool) -> None:
+    """The profile, and the last snapshot both along the ring and in the phase plane."""
+    profile, snapshot, plane = axes["profile"], axes["snapshot"], axes["plane"]
+    nodes, targets = np.arange(1, ring.n + 1), analysis.history.target
+    dots: dict[str, Any] = {"color": BLUE, "marker": "o", "markersize": 4, "linestyle": ""}
+    x_name, y_name = (label.replace("$", r"\$") for label in ring.equations.labels)
+
+    profile.plot(nodes, analysis.omega, **dots)
+    caveat = "\n(smeared: the target moved)" if len(set(targets[np.isfinite(targets)])) > 1 else ""
+    profile.set(title=f"Mean phase velocity{caveat}", ylabel="$\\omega_k$")
+    if np.isfinite(analysis.omega).all():
+        profile.set_ylim(_widened(analysis.omega.min(), analysis.omega.max(), ring, margin=0.08))
+    whole_nodes(profile, ring.n)
+    profile.ticklabel_format(axis="y", useOffset=False)
+
+    plane.plot(*ring.cycle.points, color="black", linewidth=1, linestyle="-" if cycle_is_known else ":")
+    plane.plot(*analysis.snapshot, **dots)
+    plane.set(
+        title=f"Snapshot and {'uncoupled' if cycle_is_known else 'an assumed'} cycle", xlabel=x_name, ylabel=y_name
+    )
+    snapshot.plot(nodes, analysis.snapshot[0], **dots)
+    snapshot.set(title="Last snapshot", ylabel=x_name, ylim=plane.get_xlim())
+    whole_nodes(snapshot, ring.n)
+
+
+def _draw_outputs(axes: Axes, analysis: Measures, symbol: str) -> None:
+    history, labels = analysis.history, {"minus": f"{symbol}−", "plus": f"{symbol}+"}
+    for values, name, color in zip(history.gains.T, analysis.outputs, COLORS, strict=False):
+        axes.plot(history.time_s, values, color=color, linewidth=0.6, alpha=0.8, label=labels.get(name, name))
+    if analysis.outputs == GAINS:
+        axes.set(title="Gains", ylabel=symbol)
+    else:
+        title = f"The first {len(COLORS)} outputs" if len(analysis.outputs) > len(COLORS) else "Outputs"
+        axes.set(title=title, ylabel="value")
 
 
 def colour_scale(histories: Sequence[History], ring: Ring) -> tuple[float, float]:
@@ -167,7 +176,7 @@ def channels(waves: Waves, frequencies_hz: list[float | None]) -> Figure:
     known = [each for each in frequencies_hz if each]
     shown = slice(round(8 / min(known) / waves.interval_s) if known else None)
     for name, values in zip(waves.names[:_MOST_CHANNELS_DRAWN], waves.values, strict=False):
-        every = -(-len(values[shown]) // _MOST_POINTS)
+        every = math.ceil(len(values[shown]) / _MOST_POINTS)
         shapes.plot(waves.time_s[shown][::every], values[shown][::every], linewidth=0.8, label=name.replace("$", r"\$"))
         power, step = spectrum.power(values)
         firsts = np.unique(np.geomspace(1, max(len(power) - 1, 1), _MOST_POINTS).astype(np.intp))
@@ -216,9 +225,6 @@ def _widened(low: float, high: float, ring: Ring, margin: float = 0.0) -> tuple[
     return (low + high) / 2 - half, (low + high) / 2 + half
 
 
-_FRAMES_PER_S, _LONGEST_S, _MOST_HANDS = 10, 60, 100
-
-
 def _on_the_circle(node: Floats, n: int) -> Floats:
     """Node 1 is at the top, and the numbers run clockwise."""
     angle = math.tau * (node - 1) / n
@@ -226,39 +232,37 @@ def _on_the_circle(node: Floats, n: int) -> Floats:
 
 
 def gif(analysis: RunMeasures, duration_s: float) -> bytes:
-    run, history, n = analysis.run, analysis.history, analysis.run.config.ring.n
+    run, history = analysis.run, analysis.history
     if not 0 < duration_s <= _LONGEST_S:
         raise TweezerError(f"an animation lasts more than 0 s and at most {_LONGEST_S} s, not {duration_s:g} s")
     if not np.isfinite(history.omega).any():
         raise TweezerError(f"{run.folder} is too short to animate. Record ten periods or more.")
     rows = np.linspace(0, run.ticks - 1, max(2, round(duration_s * _FRAMES_PER_S))).astype(int)
-    low, high = colour_scale([history], run.coupling.ring)
-    omega = uniform_filter1d(np.nan_to_num(history.omega, nan=low), max(1, len(history.omega) // 30), axis=0)
-    low, high = low + 0.1 * (high - low), max(float(np.percentile(omega, 98)), (low + high) / 2)
-    colours = {"cmap": "viridis", "vmin": low, "vmax": high}
+    frames = _frames(analysis, rows)
+    # With one palette, each frame stores only what has changed.
+    palette, stream = frames[len(frames) // 2].quantize(128, Image.Quantize.MAXCOVERAGE), io.BytesIO()
+    first, *others = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
+    first.save(stream, "GIF", save_all=True, append_images=others, duration=1000 // _FRAMES_PER_S, loop=0)
+    return stream.getvalue()
 
+
+def _frames(analysis: RunMeasures, rows: NDArray[np.intp]) -> list[Image.Image]:
+    """The ring beside its space-time plot, at these rows of the run. Only what moves is drawn anew."""
+    run, history, n = analysis.run, analysis.history, analysis.run.config.ring.n
     figure = Figure(figsize=(8.4, 3.4), layout="constrained")
     canvas: Any = FigureCanvasAgg(figure)
     ring, course = figure.subplots(1, 2, width_ratios=[1, 1.35])
+    omega, colours = _draw_course(course, analysis)
+    now = course.axvline(0, color="white", animated=True)
     places, radius = _on_the_circle(np.arange(1.0, n + 1), n), min(0.2, 2.8 / n)
     ring.set(xlim=(-1.45, 1.45), ylim=(-1.45, 1.45), aspect="equal")
     ring.axis("off")
-    if is_of_a_simulation(run.meta):
-        course.set_title("simulated", loc="left", fontsize="medium")
     dots = ring.scatter(*places, s=max(150 * radius, 2) ** 2, c=omega[0], animated=True, **colours)
     (hands,) = ring.plot([], [], color="white", linewidth=1.5, animated=True, visible=n <= _MOST_HANDS)
     (target,) = ring.plot([], [], color=ORANGE, linewidth=4, solid_capstyle="round", animated=True)
     clock = ring.text(0, 0, "", ha="center", va="center", fontsize=12, animated=True)
     for node in range(1, n + 1, max(1, n // 4)):
         ring.text(*(0.68 * places[:, node - 1]), str(node), ha="center", va="center", color="0.4")
-
-    extent = (0, history.time_s[-1], 0.5, n + 0.5)
-    image = course.imshow(omega.T, origin="lower", aspect="auto", extent=extent, interpolation="nearest", **colours)
-    course.plot(history.time_s, history.target, color=ORANGE, linewidth=1.5, drawstyle="steps-mid", label="target")
-    course.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderpad=0)
-    course.set(xlabel="time (s)", ylabel="node", yticks=range(1, n + 1, max(1, n // 4)))
-    figure.colorbar(image, label="phase velocity", ticks=[low, high]).set_ticklabels(["slow", "fast"])
-    now = course.axvline(0, color="white", animated=True)
     canvas.draw()
     background, frames = canvas.copy_from_bbox(figure.bbox), []
 
@@ -275,9 +279,22 @@ def gif(analysis: RunMeasures, duration_s: float) -> bytes:
         for artist in (dots, hands, target, clock, now):
             figure.draw_artist(artist)
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+    return frames
 
-    # With one palette, each frame stores only what has changed.
-    palette, stream = frames[len(frames) // 2].quantize(128, Image.Quantize.MAXCOVERAGE), io.BytesIO()
-    first, *others = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
-    first.save(stream, "GIF", save_all=True, append_images=others, duration=1000 // _FRAMES_PER_S, loop=0)
-    return stream.getvalue()
+
+def _draw_course(axes: Axes, analysis: RunMeasures) -> tuple[Floats, dict[str, Any]]:
+    """A film's space-time plot. Returns its smoothed phase velocities, and their colours."""
+    run, history, n = analysis.run, analysis.history, analysis.run.config.ring.n
+    low, high = colour_scale([history], run.coupling.ring)
+    omega = uniform_filter1d(np.nan_to_num(history.omega, nan=low), max(1, len(history.omega) // 30), axis=0)
+    low, high = low + 0.1 * (high - low), max(float(np.percentile(omega, 98)), (low + high) / 2)
+    colours: dict[str, Any] = {"cmap": "viridis", "vmin": low, "vmax": high}
+    if is_of_a_simulation(run.meta):
+        axes.set_title("simulated", loc="left", fontsize="medium")
+    extent = (0, history.time_s[-1], 0.5, n + 0.5)
+    image = axes.imshow(omega.T, origin="lower", aspect="auto", extent=extent, interpolation="nearest", **colours)
+    axes.plot(history.time_s, history.target, color=ORANGE, linewidth=1.5, drawstyle="steps-mid", label="target")
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderpad=0)
+    axes.set(xlabel="time (s)", ylabel="node", yticks=range(1, n + 1, max(1, n // 4)))
+    axes.figure.colorbar(image, label="phase velocity", ticks=[low, high]).set_ticklabels(["slow", "fast"])
+    return omega, colours

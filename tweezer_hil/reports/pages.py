@@ -25,13 +25,14 @@ _OVERVIEW = "Space-time plot, mean profile, snapshot, phase plane, and the cours
 def figure_of_run(analysis: RunMeasures) -> figures.Figure:
     ring = analysis.run.coupling.ring
     title = f"{ring.model.rpartition(':')[2]}, N = {ring.n}, R = {ring.r}"
-    title += ", simulated" * is_of_a_simulation(analysis.run.meta)
+    if is_of_a_simulation(analysis.run.meta):
+        title += ", simulated"
     return figures.overview(analysis, ring, analysis.averaged_from_s, title, analysis.model_fits)
 
 
 def figure_of_files(channels: list[dict[str, Any]], waves: Waves, found: FoundRing | None) -> figures.Figure:
     if found:
-        title = f"N = {found.ring.n}" + ", simulated" * waves.simulated
+        title = f"N = {found.ring.n}, simulated" if waves.simulated else f"N = {found.ring.n}"
         return figures.overview(found.measures, found.ring, found.settle_s, title, found.from_config)
     figure = figures.channels(waves, [each["frequency_hz"] for each in channels])
     if waves.simulated:
@@ -67,7 +68,8 @@ def render(analysis: RunMeasures, summary: dict[str, Any]) -> tuple[str, bytes]:
 
 
 def render_files(summary: dict[str, Any], waves: Waves, found: FoundRing | None) -> tuple[str, bytes]:
-    name, sections = Path(summary["files"][0]).name + " and others" * (len(summary["files"]) > 1), []
+    first, sections = Path(summary["files"][0]).name, []
+    name = f"{first} and others" if len(summary["files"]) > 1 else first
     picture = figures.png(figure_of_files(summary["channels"], waves, None))
     of_channels = [
         "<h2>Channels</h2>" + _image(picture, "Waves, spectra and frequencies"),
@@ -85,7 +87,7 @@ def _page(name: str, summary: dict[str, Any], sections: list[str]) -> str:
     return template.substitute(
         name=escape(name),
         verdict=summary["verdict"] or "no ring",
-        source=" (simulated)" * summary["simulated"],
+        source=" (simulated)" if summary["simulated"] else "",
         reason=escape(summary.get("reason", "")),
         sections="\n".join(sections),
     )
@@ -107,15 +109,10 @@ def _trims(analysis: RunMeasures, summary: dict[str, Any]) -> str:
 
 
 def _changes(analysis: RunMeasures) -> str:
-    changes = analysis.run.changes
-    rows = [
-        (
-            f"tick {change.pop('tick'):,}",
-            f"{change.pop('time_s'):.6g} s",
-            ", ".join(f"{k} = {v}" for k, v in change.items()),
-        )
-        for change in changes[:_MOST_CHANGES_LISTED]
-    ]
+    changes, rows = analysis.run.changes, []
+    for change in changes[:_MOST_CHANGES_LISTED]:
+        tick, time_s = change.pop("tick"), change.pop("time_s")
+        rows.append((f"tick {tick:,}", f"{time_s:.6g} s", ", ".join(f"{k} = {v}" for k, v in change.items())))
     if len(changes) > len(rows):
         rows.append(("", "", f"and {len(changes) - len(rows):,} more"))
     return "<h2>Changes</h2>" + _table(rows) if rows else ""

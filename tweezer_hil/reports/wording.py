@@ -7,6 +7,7 @@ from ..config.outputs import GAINS
 from ..errors import listed
 
 _MOST_WARNINGS_SHOWN = 20
+_NOTABLE_WANDER, _MANY_MISSED = 0.02, 0.1  # shares of a period, and of the ticks
 SIMULATED = "a simulation, not a measurement"
 
 
@@ -32,7 +33,7 @@ def _source(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
 def measures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     omega = [value for value in summary["omega"] if value is not None]
     heads, drift = summary["heads"] or 0, summary["drift"]
-    pattern = (summary["pattern"] or "-") + f", {heads} heads" * (heads > 1)
+    pattern = (summary["pattern"] or "-") + (f", {heads} heads" if heads > 1 else "")
     lines = [
         *_source(summary),
         ("pattern", pattern + (f", travelling at {drift:+.3g} nodes a second" if drift else "")),
@@ -40,10 +41,8 @@ def measures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("omega", f"{min(omega):.4f} to {max(omega):.4f}" if omega else "-"),
         ("order |Z|", _number(summary["order"], ".3f")),
         ("position", _number(summary["position"], ".2f")),
+        ("g0, h0, S", ", ".join(_number(summary[key], ".2f") for key in ("g0", "h0", "strength_of_incoherence"))),
     ]
-    lines.append(
-        ("g0, h0, S", ", ".join(_number(summary[key], ".2f") for key in ("g0", "h0", "strength_of_incoherence")))
-    )
     if summary["lifetime_s"] is not None:
         lines.append(("lifetime", f"{summary['lifetime_s']:.4g} s"))
     return lines
@@ -85,7 +84,8 @@ def channels(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     lines = []
     for each in summary["channels"]:
         frequency = f"{each['frequency_hz']:.6g} Hz" if each["frequency_hz"] else "no dominant line"
-        frequency += f" (its period wanders by {each['wander']:.1%})" if (each["wander"] or 0) > 0.02 else ""
+        if (each["wander"] or 0) > _NOTABLE_WANDER:
+            frequency += f" (its period wanders by {each['wander']:.1%})"
         unit = "model units" if each["unit"] == "model" else each["unit"]
         lines.append((each["name"], f"{frequency}, amplitude {each['amplitude']:.4g} {unit}".strip()))
     return lines
@@ -96,8 +96,8 @@ def of_the_files(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     spread = ", ".join(f"{100 * value:.3g} % in {what}" for what, value in spreads if value is not None)
     samples = f"{summary['samples']:,}, {summary['interval_s']:.6g} s apart, from {summary['start_s']:.6g} s"
     source = [] if summary["verdict"] else _source(summary)  # A ring's measures have it.
-    resting = [("pattern", "at_rest: no channel oscillates in the end")] * (summary["pattern"] == "at_rest")
-    return [*resting, *[("spread", spread)] * bool(spread), ("samples", samples), *source]
+    resting = [("pattern", "at_rest: no channel oscillates in the end")] if summary["pattern"] == "at_rest" else []
+    return [*resting, *([("spread", spread)] if spread else []), ("samples", samples), *source]
 
 
 def warnings(summary: Mapping[str, Any]) -> list[str]:
@@ -111,7 +111,7 @@ def warnings(summary: Mapping[str, Any]) -> list[str]:
             found.append(f"{of_parking(None)} A run on another computer may even still be going on.")
     if summary["dropped"]:
         found.append(f"{summary['dropped']:,} ticks ran but are not in the recording.")
-    if summary["missed"] > 0.1 * summary["ticks_run"]:
+    if summary["missed"] > _MANY_MISSED * summary["ticks_run"]:
         # A lower rate does nothing against a restart, an unplugged cable or one long stall.
         in_long_gaps = summary["timing"]["missed_in_long_gaps"] > summary["missed"] / 2
         advice = "" if in_long_gaps else " Lower loop.rate_hz to miss fewer."

@@ -1,5 +1,6 @@
 """A sweep's picture: lines over one key or heat maps over two, with the seeds' scatter and what was not pinned."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -101,5 +102,5 @@ def _label(value: Any) -> str:
 
 
 def _ticks(labels: list[str]) -> tuple[list[int], list[str]]:
-    shown = list(range(0, len(labels), -(-len(labels) // _MOST_LABELS)))
+    shown = list(range(0, len(labels), math.ceil(len(labels) / _MOST_LABELS)))
     return shown, [labels[place][:12].replace("$", r"\$") for place in shown]

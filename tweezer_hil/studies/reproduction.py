@@ -24,6 +24,7 @@ from .sweeps import save
 from .workers import pool
 
 Outcome = tuple[Figure, list[Claim]]
+_MARK = "reproduction.json"
 _PARTS = ("profile", "x", "plane")
 
 
@@ -173,9 +174,6 @@ FIGURES: dict[str, Callable[[Study], Outcome]] = {
 }
 
 
-_MARK = "reproduction.json"
-
-
 def reproduce(
     folder: Path, figures: Sequence[str], quick: bool, kind: str, workers: int | None, cluster: str | None
 ) -> list[dict[str, Any]]:
@@ -184,18 +182,18 @@ def reproduce(
         raise TweezerError(f"there is no figure {unknown[0]!r}; choose from {', '.join(FIGURES)}")
     if not (folder / _MARK).exists():
         refuse_if_used(folder)
-    claims = []
+    checked = []
     with pool(workers, cluster) as processes:
         save(folder / _MARK, b'{"format": 1}')
-        study, suffix = Study(processes, folder / "sweeps", quick), "-quick" * quick
+        study, suffix = Study(processes, folder / "sweeps", quick), "-quick" if quick else ""
         for name in figures or FIGURES:
             figure, found = FIGURES[name](study)
             save(folder / f"fig-{name}{suffix}.{kind}", encoded(figure, kind, 100 if kind == "png" else 300))
-            claims += [
+            checked += [
                 {"figure": name, "claim": text, "holds": bool(holds), "found": what} for text, holds, what in found
             ]
-    save(folder / f"claims{''.join(f'-{name}' for name in dict.fromkeys(figures))}{suffix}.md", table(claims).encode())
-    return claims
+    save(folder / f"claims{''.join(f'-{name}' for name in dict.fromkeys(figures))}{suffix}.md", table(checked).encode())
+    return checked
 
 
 def table(claims: list[dict[str, Any]]) -> str:

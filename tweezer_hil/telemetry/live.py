@@ -16,8 +16,8 @@ from .._support.files import patiently
 from ..analysis.digest import WINDOW, Digest, thinning, usable_rows
 from ..analysis.domain import centre_of
 from ..analysis.measures import conclude, settle_sense
-from ..analysis.pattern import Seen
-from ..analysis.verdict import Finding
+from ..analysis.pattern import Naming
+from ..analysis.verdict import Decision
 from ..recording.buffer import RowBuffer
 from ..recording.events import EventFile
 from ..recording.folder import Ending, is_of_a_simulation, read_ending
@@ -50,8 +50,8 @@ class LiveView:
         )
         self._kept: dict[str, Floats] = {}
         self._seen, self._last_step, self._judged_at = 0, -1.0, 0.0
-        self._finding, self._profile = Finding("undecided", "The ring is settling."), np.zeros(0)
-        self._seen_as = Seen(None, "")
+        self._finding, self._profile = Decision("undecided", "The ring is settling."), np.zeros(0)
+        self._seen_as = Naming(None, "")
 
     def look(self) -> tuple[dict[str, Any], dict[str, Any]] | None:
         """Flat numbers for `telemetry`, and arrays for `view`. None if there are no new rows."""
