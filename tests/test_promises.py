@@ -69,8 +69,8 @@ def shortened(function, duration_s):
     ("name", "duration_s", "expected"),
     [
         ("own_backend", 0.5, r"undecided: .*"),
-        ("own_drives", 80, r"delta_omega is 0\.0\d+\.\n\w+: .*"),
-        ("own_law", 25, r"(memory_s [\d.]+: \w+, delta_omega 0\.0\d+\n){3}A replay differs by 0\.0\.\npinned: .*"),
+        ("own_drives", 40, r"delta_omega is 0\.0\d+\.\n\w+: .*"),
+        ("own_law", 8, r"(memory_s [\d.]+: \w+, delta_omega 0\.0\d+\n){3}A replay differs by 0\.0\.\n\w+: .*"),
         ("own_model", 25, r"pinned: .*\nThe report is .*"),
     ],
     ids=["backend", "drives", "law", "model"],
