@@ -1,10 +1,14 @@
-"""Puts one bug at a time into a copy of the package, and tells whether the fast tests catch it."""
+"""Puts one bug at a time into a copy of the package, and tells whether the fast tests catch it.
+
+Arguments such as `readers` choose the files by the start of their names.
+"""
 
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -17,50 +21,91 @@ BUGS = {
         ("RELEASE_ORDER = 0.7", "RELEASE_ORDER = 0.95"),
     ],
     "control/phases.py": [("cycle.at(phase_of_x - lead", "cycle.at(phase_of_x + lead")],
-    "control/controller.py": [
-        ("answer.get(output.name, output.park)", "answer.get(output.name, 0)"),
-        ("            self._instances[place].settings = settings\n", ""),
-    ],
-    "plant.py": [("self._write(*self.config.park)", "self._write(*[0.0] * len(self.config.park))")],
-    "loop/interlocks.py": [
-        ("(value <= planes.low_rail[axis, k]) | ", ""),
-        ("safety.dead_fraction * 2 * cycle", "safety.dead_fraction * cycle"),
+    "control/controller.py": [("answer.get(output.name, output.park)", "answer.get(output.name, 0)")],
+    "control/law_settings.py": [("        self._instances[place].settings = settings\n", "")],
+    "plant.py": [("self._write(*parked)", "self._write(*[0.0] * len(parked))")],
+    "control/interlocks.py": [
+        ("(value <= channels.low_rail[axis, k]) | ", ""),
+        ("safety.dead_fraction * usual_swing", "safety.dead_fraction * usual_swing / 2"),
         ("math.inf, -math.inf, 0.0, 0.0", "math.inf, -math.inf, 5.0, 0.0"),
     ],
-    "loop/slots.py": [("self._in_a_row > self._max_missed", "self._in_a_row > self._max_missed + 1")],
+    "loop/pacing.py": [("self._in_a_row > self._max_missed", "self._in_a_row > self._max_missed + 1")],
     "recording/push.py": [("channel(controller, output).value", "channel(controller, output).wanted")],
-    "recording/totals.py": [("of_outputs[output] += outputs[output]", "of_outputs[output] += outputs[0]")],
-    "recording/changes.py": [
+    "recording/totals.py": [
+        ("of_outputs[output] += outputs[output]", "of_outputs[output] += outputs[0]"),
+        ("named < 0 < mirrored or looks_faster", "named < 0 < mirrored"),
+    ],
+    "recording/row.py": [
         ("            self._held[key] = rows[key][-1]\n", ""),
         ("prepend=before", "prepend=rows[key][0]"),
     ],
-    "recording/sense.py": [("named < 0 < mirrored or looks_faster", "named < 0 < mirrored")],
-    "analysis/domain.py": [("return max(1.0, n / 24)", "return 3 * max(1.0, n / 24)")],
+    "coupling/host/learning.py": [("trims -= (yield from", "trims += (yield from")],
+    "coupling/host/probing.py": [(" | (swell < 1 / _MOST_SWELL)", "")],
+    "coupling/host/tracking.py": [("if clock.step > math.tau:", "if clock.step > 10 * math.tau:")],
+    "coupling/host/drives.py": [
+        (" and registers_in(memory).mode != Mode.RESCUING.value", ""),
+        ("((n - at - 1, minus), (at + 1, plus))", "((n - at - 1, plus), (at + 1, minus))"),
+    ],
+    "coupling/host/drive_watch.py": [(" < _DEAF and not drive.deaf:", " < _DEAF:")],
+    "coupling/host/calibration.py": [
+        ("[[_COUPLING_BELOW], [-_COUPLING_ABOVE]]", "[[_COUPLING_ABOVE], [-_COUPLING_BELOW]]")
+    ],
+    "analysis/domain.py": [
+        ("return max(1.0, n / 24)", "return 3 * max(1.0, n / 24)"),
+        ("np.arange(1, n + 1) / n", "np.arange(n) / n"),
+    ],
     "analysis/verdict.py": [
         ("NEAR_SYNCHRONY = 0.4,", "NEAR_SYNCHRONY = 0.2,"),
         ("_LEAST_SLIPS = 4", "_LEAST_SLIPS = 2"),
     ],
+    "analysis/pattern.py": [(" * np.sign(gained[slipping].sum())", "")],
+    "analysis/measures.py": [
+        ("float(omega.std())", "float(omega.var())"),
+        ("after = slice(digest.first_settled, None)", "after = slice(None)"),
+    ],
+    "analysis/spectrum.py": [("peak + (before - after)", "peak + (after - before)")],
+    "readers/binary.py": [("channels / full_scale - silence", "channels / full_scale")],
+    "readers/arrays.py": [("value if _STEP.fullmatch(key) else 1 / value", "value")],
+    "readers/delimited.py": [("clock.values + _DAY_S * midnights", "clock.values")],
+    "readers/waves.py": [("range(first, last + 1)", "range(first, last)")],
+    "readers/timebase.py": [("table.start_s + step * (", "step * (")],
 }
+# Where a bug is most likely to show. Only if it does not is the whole tier run.
+FIRST_TESTS = {"coupling": "host", "plant.py": "test_plant.py", "control/interlocks.py": "loop"}
+
+
+def passes(folder, area=""):
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-x",
+        "-q",
+        "-m",
+        "fast",
+        "-p",
+        "no:cacheprovider",
+        ROOT / "tests" / area,
+    ]
+    done = subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": folder}, capture_output=True)
+    assert done.returncode in (0, 1), done.stdout  # Anything else is no failed test, but a broken run.
+    return done.returncode == 0
+
+
+def is_caught(name, right, wrong):
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(shutil.copytree(ROOT / "tweezer_hil", Path(folder, "tweezer_hil")), name)
+        file.write_text(file.read_text(encoding="utf-8").replace(right, wrong), encoding="utf-8")
+        area = name.partition("/")[0]
+        caught = not (passes(folder, FIRST_TESTS.get(name, FIRST_TESTS.get(area, area))) and passes(folder))
+    print("caught" if caught else "MISSED", name, right.strip(), flush=True)
+    return caught
+
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        package = Path(shutil.copytree(ROOT / "tweezer_hil", Path(folder, "tweezer_hil")))
-
-        def passes(area=""):
-            command = [sys.executable, "-m", "pytest", "-x", "-q", "-m", "fast", ROOT / "tests" / area]
-            environment = os.environ | {"PYTHONPATH": folder}
-            return subprocess.run(command, cwd=folder, env=environment, capture_output=True).returncode != 1
-
-        assert passes(), "the tests fail with no bug in them"
-        for name, bugs in BUGS.items():
-            file, sound = package / name, (package / name).read_text(encoding="utf-8")
-            for right, wrong in bugs:
-                assert sound.count(right) == 1, right
-                file.write_text(sound.replace(right, wrong), encoding="utf-8")
-                print(
-                    "MISSED" if passes(name.partition("/")[0]) and passes() else "caught",
-                    name,
-                    right.strip(),
-                    flush=True,
-                )
-            file.write_text(sound, encoding="utf-8")
+    bugs = [(name, *bug) for name, each in BUGS.items() for bug in each if name.startswith(tuple(sys.argv[1:]) or "")]
+    for name, right, _ in bugs:
+        assert (ROOT / "tweezer_hil" / name).read_text(encoding="utf-8").count(right) == 1, right
+    assert passes(str(ROOT)), "the tests fail with no bug in them"
+    with ThreadPoolExecutor(os.cpu_count()) as threads:
+        print(f"{sum(threads.map(lambda bug: is_caught(*bug), bugs))} of {len(bugs)} were caught")

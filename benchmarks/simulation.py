@@ -74,7 +74,7 @@ def against_heyoka():
             speeds = RINGS * TIMED_SPAN / np.median(rounds, axis=0)
             print(
                 f"heyoka in batches of {batch}: {speeds[0]:,.0f} time units a second, error {their_error:.1e}; ours: "
-                f"{speeds[1]:,.0f}, error {error(ends):.1e}; {median(a / b for a, b in rounds):.2f} times (target 4.5)"
+                f"{speeds[1]:,.0f}, error {error(ends):.1e}; {median(a / b for a, b in rounds):.2f} times"
             )
         peer.stdin.close()
 
