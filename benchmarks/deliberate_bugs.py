@@ -50,7 +50,7 @@ BUGS = {
     "coupling/host/calibration.py": [
         ("[[_COUPLING_BELOW], [-_COUPLING_ABOVE]]", "[[_COUPLING_ABOVE], [-_COUPLING_BELOW]]")
     ],
-    "analysis/domain.py": [
+    "analysis/digest.py": [
         ("return max(1.0, n / 24)", "return 3 * max(1.0, n / 24)"),
         ("np.arange(1, n + 1) / n", "np.arange(n) / n"),
     ],

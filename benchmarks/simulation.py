@@ -18,8 +18,7 @@ from tweezer_hil.sim_backends.integrator import STAGES, clock_in
 from tweezer_hil.sim_backends.plant import SimulatedPlant
 
 from tweezer_hil import load_config, sweep
-from tweezer_hil.studies.compiled_run import CompiledRun
-from tweezer_hil.studies.point import CONTINUOUS_TOLERANCE
+from tweezer_hil.studies.point import CONTINUOUS_TOLERANCE, CompiledRun
 
 N, R, RINGS, ROUNDS = 48, 16, 8, 21
 ERROR_AT, TIMED_SPAN = 200, 2000  # Errors are compared before chaos has blown them up.

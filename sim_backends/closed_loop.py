@@ -14,11 +14,10 @@ from tweezer_hil.control import laws
 from tweezer_hil.control.tick import tick, ticking_in
 from tweezer_hil.errors import PlantError
 from tweezer_hil.frontend.observer import Observer, fill_in_y
-from tweezer_hil.studies.compiled_run import MOST_NODES_ABREAST, CompiledRun
+from tweezer_hil.studies.point import MOST_NODES_ABREAST, CompiledRun
 
-from .feedback import take_up_law
 from .instruments import head_for, measure, send
-from .integrator import Integrator, clock_in, try_step
+from .integrator import Integrator, clock_in, take_up_law, try_step
 
 _FEWEST_ABREAST = 4  # Fewer rings are quicker one after another.
 

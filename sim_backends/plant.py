@@ -14,7 +14,7 @@ from tweezer_hil.plant import OscillatorPlant, PlantInfo, Sample
 from .settings import SimSettings
 
 if TYPE_CHECKING:
-    from tweezer_hil.studies.compiled_run import CompiledRun
+    from tweezer_hil.studies.point import CompiledRun
 
 _OF_THE_RING = {"seed", "start", "epsilon_spread", "detuning", "trims"}
 _NO_MISHAPS = np.ones((1, 2))

@@ -19,7 +19,7 @@ from typer.main import get_command
 
 import tweezer_hil as th
 from tweezer_hil.cli.app import add_backends_commands, app
-from tweezer_hil.config.text import parse_assignments
+from tweezer_hil.config.load import parse_assignments
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import tweezer_hil as th
-from tweezer_hil.analysis.digest import Digest, Snapshots
-from tweezer_hil.analysis.domain import around, centre_of
+from tweezer_hil.analysis.digest import Digest, Snapshots, around, centre_of
 from tweezer_hil.analysis.measures import measure
 from tweezer_hil.analysis.pattern import name_pattern
 from tweezer_hil.analysis.spectrum import amplitude, frequency

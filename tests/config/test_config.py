@@ -9,7 +9,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import tweezer_hil as th
-from tweezer_hil.config.text import parse_assignments, parse_toml
+from tweezer_hil.config.load import parse_assignments, parse_toml
 
 pytestmark = pytest.mark.fast
 

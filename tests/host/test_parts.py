@@ -11,7 +11,7 @@ from tweezer_hil.control.law_settings import UserLaws
 from tweezer_hil.control.registers import Mode
 from tweezer_hil.coupling import coupling_of
 from tweezer_hil.coupling.host.calibration import Learnt, LearntNode
-from tweezer_hil.coupling.host.listening import listen
+from tweezer_hil.coupling.host.learning import listen
 from tweezer_hil.coupling.host.probing import HostLesson
 from tweezer_hil.errors import NotLearnt
 

@@ -13,8 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tweezer_hil as th
-from tweezer_hil._support.files import as_text
-from tweezer_hil._support.nesting import parse_json
+from tweezer_hil._support.files import as_text, parse_json
 
 LAW = "import pathlib\npathlib.Path('ran').touch()\ndef law(view):\n    return 0.2, view.time_s"
 

@@ -10,8 +10,7 @@ from scipy.integrate import solve_ivp
 from tweezer_hil.sim_backends.plant import SimulatedPlant
 
 import tweezer_hil as th
-from tweezer_hil.studies.compiled_run import CompiledRun
-from tweezer_hil.studies.point import runs_compiled, scalars, simulate
+from tweezer_hil.studies.point import CompiledRun, runs_compiled, scalars, simulate
 
 RESCUED = {"plant.sim.start": "synchronized", "control.rescue": True, "plant.sim.detuning": 1e-7, "loop.duration_s": 5}
 RESCUED |= {"schedule": [{"at_s": 4.2, "target": 2, "ks": 1}], "control.slew_per_s": 90}

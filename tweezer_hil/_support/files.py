@@ -1,15 +1,16 @@
-"""Small files: their encoding, a free name, writing only what is new or whole, and waiting for one that is held."""
+"""Small files: their encoding, the limit on nesting in them, writing only what is new or whole, and waiting for one."""
 
 import codecs
 import errno
 import itertools
+import json
 import os
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from ..errors import TweezerError
 
@@ -119,3 +120,29 @@ def as_text(cell: str) -> str:
 
 def is_installed(file: Path) -> bool:
     return bool({"site-packages", "dist-packages"} & set(file.parts))
+
+
+DEEPEST = 32
+TOO_DEEP = f"tables and lists are nested more than {DEEPEST} deep"
+
+
+def too_deep(value: object, deepest: int = DEEPEST) -> bool:
+    level = [value]
+    for _ in range(deepest + 1):
+        # By identity, because Python's own tables can hold themselves.
+        holders = {id(each): each for each in level if isinstance(each, Mapping | list | tuple)}.values()
+        if not holders:
+            return False
+        level = [item for each in holders for item in (each.values() if isinstance(each, Mapping) else each)]
+    return True
+
+
+def parse_json(raw: bytes, **options: Any) -> Any:
+    """Raises ValueError, also for what is nested too deeply."""
+    try:
+        value = json.loads(raw, **options)
+    except RecursionError:
+        raise ValueError(TOO_DEEP) from None
+    if too_deep(value, DEEPEST + 2):  # A run's files and messages hold a whole config inside them.
+        raise ValueError(TOO_DEEP)
+    return value

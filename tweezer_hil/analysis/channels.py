@@ -14,8 +14,7 @@ from ..config.check import check_table
 from ..config.ring import Ring
 from ..errors import TweezerError
 from ..readers.waves import Waves
-from .digest import Digest
-from .domain import mean_position
+from .digest import Digest, mean_position
 from .measures import Measures, measure
 from .spectrum import Phased, Phasors, amplitude, counted, frequency, phases_of, wander
 

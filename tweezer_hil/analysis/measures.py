@@ -12,8 +12,7 @@ from .._support.progress import when_slow
 from ..errors import TweezerError
 from ..recording.run import Run, RunSource, as_run
 from ..recording.totals import Adder, Sense, contradicts
-from .digest import Digest, usable_rows
-from .domain import mean_position, positions
+from .digest import Digest, mean_position, positions, usable_rows
 from .pattern import Naming, Pattern, name_pattern
 from .timing import Timing
 from .verdict import LEAST_ORDER, LONGEST_WITHOUT_A_SLIP, NEAR_SYNCHRONY, Decision, Timeline, Verdict, judge

@@ -14,8 +14,7 @@ from scipy.ndimage import uniform_filter1d
 
 from .._support.arrays import Floats
 from ..errors import named_nodes
-from .digest import Snapshots
-from .domain import Mask, around
+from .digest import Mask, Snapshots, around
 
 Pattern = Literal["chimera", "in_phase", "wave", "clusters", "solitary", "detuned", "disorder", "at_rest"]
 

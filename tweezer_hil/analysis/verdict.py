@@ -14,8 +14,18 @@ from numpy.typing import NDArray
 
 from .._support.arrays import Floats
 from ..config.outputs import GAINS
-from .digest import Digest
-from .domain import BLOCK, Mask, around, in_transit, incoherence_moments, near_a_rescue, on_ring, smoothed, tolerance
+from .digest import (
+    BLOCK,
+    Digest,
+    Mask,
+    around,
+    in_transit,
+    incoherence_moments,
+    near_a_rescue,
+    on_ring,
+    smoothed,
+    tolerance,
+)
 
 Moments = NDArray[np.complex128]
 Verdict = Literal["pinned", "drifting", "synchronized", "incoherent", "undecided"]

@@ -42,7 +42,7 @@ def writer_of_figure(file: Path | None) -> Callable[[Any], None]:
 
 
 def overrides_from(assignments: list[str] | None) -> dict[str, Any]:
-    from ..config.text import parse_assignments
+    from ..config.load import parse_assignments
 
     return parse_assignments(assignments or [])
 

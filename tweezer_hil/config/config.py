@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import ConfigError
 from ..models import equations
-from ..models.recorded import RecordedModel
+from ..models.cycle import RecordedModel
 from .backends import table_of
 from .coupling import RETRIMMING_PERIODS, CouplingTable
 from .fields import Settings

@@ -9,10 +9,9 @@ from pydantic import Field, PlainValidator, ValidationInfo, field_validator, mod
 
 from ..errors import ConfigError, listed
 from ..models import BUILT_IN_MODELS
-from ..models.cycle import LimitCycle
+from ..models.cycle import LimitCycle, RecordedModel
 from ..models.equations import Equations, equations_of, traced_anew
 from ..models.node import NodeModel
-from ..models.recorded import RecordedModel
 from .coupling import demands_in
 from .fields import Table, is_number, known, number_or_list
 from .references import Reference, is_reference, resolve

@@ -12,8 +12,8 @@ from .._support.arrays import Floats
 from ..config import Config
 from ..config.check import check_table
 from ..config.fields import Settings
+from ..config.load import parse_toml
 from ..config.references import is_reference
-from ..config.text import parse_toml
 from ..errors import ConfigError
 from .volts import by_axis
 

@@ -29,7 +29,6 @@ from ..recording.row import SETTING, refuse_clashes
 from .pacing import favoured
 from .plan import Plan
 from .recovery import Rejoiner, parking_job
-from .signals import Abort
 from .ticker import Inbox, Orders, Ticker
 
 MOST_WARNINGS = 1000
@@ -40,6 +39,10 @@ _RATE_TOLERANCE = 1e-3  # within this, a device only rounds the rate
 Breakable = Callable[[], AbstractContextManager[object]]  # Inside it, a call may be broken off with Abort.
 
 log = logging.getLogger("tweezer_hil")
+
+
+class Abort(BaseException):
+    """Breaks off a stuck call. It is raised only while `SignalGuard.breakable` is set, which it clears."""
 
 
 class Notices:

@@ -1,12 +1,15 @@
-"""The limit cycle of one uncoupled node: its shape, its frequency, and where on it a measured point lies."""
+"""The limit cycle of one uncoupled node. A run folder keeps it, and so opens without the model's file."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
 from .._support.arrays import Floats
+from .equations import Equations
+from .node import NodeModel
 
 
 @dataclass(frozen=True)
@@ -54,3 +57,34 @@ class LimitCycle:
         turned = np.append(np.minimum(turned - turned[0], math.tau), math.tau)
         wanted = (self.turning * (angle - math.atan2(y[0], x[0]))) % math.tau
         return np.asarray(np.interp(wanted, turned, np.append(self.phases, math.tau)))
+
+
+class RecordedModel(NodeModel):
+    """It has a cycle, but no equations."""
+
+    cycle: ClassVar[LimitCycle]
+    from_x_alone: ClassVar[bool]  # whether its phases are those of a filter on x, and not the directions of (x, y)
+
+    def motion(self, x: float, y: float) -> Sequence[float]:
+        return 0.0, 0.0
+
+
+def record_of(equations: Equations, cycle: LimitCycle) -> dict[str, Any]:
+    shape = {"period": cycle.period, "turning": cycle.turning, "centre": list(cycle.centre)}
+    return {
+        "variables": list(equations.variables),
+        "labels": list(equations.labels),
+        "gains": equations.gain.name,
+        "cycle": shape | {"points": cycle.points.tolist()},
+    }
+
+
+def recorded_model(record: Mapping[str, Any], from_x_alone: bool = False) -> type[RecordedModel]:
+    """Raises ValueError, LookupError or TypeError for a damaged record."""
+    shape = record["cycle"]
+    (x, y), points = shape["centre"], np.array(shape["points"], dtype=float)
+    cycle = LimitCycle(float(shape["period"]), points, float(shape["turning"]), (float(x), float(y)))
+    if points.ndim != 2 or len(points) != 2 or not (np.ptp(points, axis=1) > 0).all() or not cycle.period > 0:
+        raise ValueError("the node's cycle is none")
+    members = {"cycle": cycle, "gains": record["gains"], "labels": record["labels"], "from_x_alone": from_x_alone}
+    return type("Recorded", (RecordedModel,), members)

@@ -10,8 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from .._support.files import patiently
-from .._support.nesting import parse_json
+from .._support.files import parse_json, patiently
 
 EVENTS = "events.jsonl"
 _LOCK = threading.RLock()

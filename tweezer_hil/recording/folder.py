@@ -16,8 +16,7 @@ import numpy as np
 import psutil
 import tomli_w
 
-from .._support.files import patiently, replace, write_through
-from .._support.nesting import parse_json
+from .._support.files import parse_json, patiently, replace, write_through
 from ..config import Config
 from ..config.backends import is_simulated
 from ..config.check import check_config
@@ -26,7 +25,7 @@ from ..control.law_settings import changeable
 from ..coupling import Coupling, coupling_of
 from ..errors import TweezerError
 from ..models import BUILT_IN_MODELS
-from ..models.recorded import record_of, recorded_model
+from ..models.cycle import record_of, recorded_model
 from ..plant import PlantInfo
 from .row import columns
 

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._support.arrays import Floats
-from .._support.files import patiently
-from .._support.nesting import parse_json
+from .._support.files import parse_json, patiently
 from ..control.law_settings import changeable
 from ..errors import TweezerError, optional
 from ..plant import PlantInfo

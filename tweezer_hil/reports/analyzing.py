@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import overload
 
-from .._support.nesting import parse_json
+from .._support.files import parse_json
 from .._support.progress import when_slow
 from ..analysis.channels import measure_channels
 from ..analysis.measures import measure_run

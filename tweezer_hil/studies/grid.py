@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..config.load import plain
-from ..config.text import parse_assignments
+from ..config.load import parse_assignments, plain
 from ..errors import ConfigError
 
 MOST_POINTS = 100_000

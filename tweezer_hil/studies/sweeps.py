@@ -17,8 +17,7 @@ from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._support.files import as_text, free_name, patiently, replace, why_unwritable, write_through
-from .._support.nesting import parse_json
+from .._support.files import as_text, free_name, parse_json, patiently, replace, why_unwritable, write_through
 from ..config import Config, ConfigSource, load_config
 from ..config.backends import backend_class, imports_of_installed
 from ..config.imports import Imports

@@ -21,8 +21,7 @@ from ..config import Config
 from ..config.imports import Constants, constants_of, with_constants
 from ..config.references import Reference, given_in_python
 from ..errors import TweezerError
-from .compiled_run import MOST_NODES_ABREAST
-from .point import Feedback, names_of_code, runs_compiled
+from .point import MOST_NODES_ABREAST, Feedback, names_of_code, runs_compiled
 
 Result = TypeVar("Result")
 _MOST_IN_FLIGHT = 1000

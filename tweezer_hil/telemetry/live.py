@@ -13,8 +13,7 @@ import numpy as np
 
 from .._support.arrays import Floats
 from .._support.files import patiently
-from ..analysis.digest import WINDOW, Digest, thinning, usable_rows
-from ..analysis.domain import centre_of
+from ..analysis.digest import WINDOW, Digest, centre_of, thinning, usable_rows
 from ..analysis.measures import conclude, settle_sense
 from ..analysis.pattern import Naming
 from ..analysis.verdict import Decision

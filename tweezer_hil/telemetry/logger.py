@@ -18,8 +18,7 @@ from typing import Any
 
 import aiomqtt
 
-from .._support.files import HELD_S, is_denial, patiently, replace, why_unwritable, write_through
-from .._support.nesting import parse_json
+from .._support.files import HELD_S, is_denial, parse_json, patiently, replace, why_unwritable, write_through
 from ..config.sections import Broker
 from ..errors import TweezerError, explain
 from ..recording.events import EventFile

@@ -12,7 +12,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib.resources import files
 from typing import Any
 
-from .._support.nesting import parse_json
+from .._support.files import parse_json
 from ..errors import TweezerError
 
 _FRAMES_KEPT, _EVENTS_SHOWN, _LARGEST_COMMAND = 600, 8, 16 << 10

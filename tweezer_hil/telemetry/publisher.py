@@ -14,8 +14,7 @@ from typing import Any
 import aiomqtt
 from pydantic import Field
 
-from .._support.files import patiently
-from .._support.nesting import parse_json
+from .._support.files import parse_json, patiently
 from ..config.check import check_table
 from ..config.sections import Mqtt, Steering
 from ..errors import ConfigError, TweezerError, listed

@@ -9,7 +9,7 @@ from typing import Any
 
 import aiomqtt
 
-from .._support.nesting import parse_json
+from .._support.files import parse_json
 from ..config.sections import Broker, Mqtt
 from ..errors import PlantError, TweezerError, listed
 from ..recording.folder import read_ending

@@ -8,7 +8,7 @@ from urllib.parse import quote, unquote
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from .._support.nesting import DEEPEST, too_deep
+from .._support.files import DEEPEST, too_deep
 
 VERSION = 1
 LARGEST_MESSAGE = 8 << 20

@@ -13,7 +13,7 @@ from ...config.references import Reference
 from ...config.ring import Ring
 from ...errors import ConfigError, named_nodes
 from ...frontend.calibration import REMEDY, read_calibration
-from ...models.recorded import recorded_model
+from ...models.cycle import recorded_model
 from ...plant import PlantInfo
 from ..interface import Coupling, Lesson, Warn
 from .calibration import Learnt

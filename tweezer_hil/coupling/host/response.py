@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._support.arrays import Floats
 from .calibration import CURVE_POINTS, DRIVE_TERMS
-from .listening import FreeRunning
+from .learning import FreeRunning
 from .probing import Hold, Mask, Prober, Ticks
 
 _FIRST_LEVEL, _GROWTH, _STAGES = 1e-4, 3.0, 12  # The first is a share of what the drive can swing.
