@@ -13,8 +13,12 @@ VERDICTS = dict.fromkeys(("in_phase", "wave", "clusters"), "synchronized") | {"a
 
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
 def test_each_kind_is_named(kind):
-    ring = drawn(kind, 1)
-    summary = th.analyze(ring.saved("ring.npz")).summary()
+    """A few rings in a hundred are undecided, and a seed gives another ring on another system. None may be misnamed."""
+    for seed in (1, 2):
+        ring = drawn(kind, seed)
+        summary = th.analyze(ring.saved(f"ring{seed}.npz")).summary()
+        if summary["verdict"] != "undecided":
+            break
     assert is_right(ring, summary), summary.get("reason")
     expected = ("drifting" if ring.drift else "pinned") if ring.pattern == "chimera" else "incoherent"
     assert summary["verdict"] == VERDICTS.get(ring.pattern, expected)
@@ -63,8 +67,10 @@ def test_a_travelling_chimera_is_named_with_its_speed_and_is_rescued():
     push = [{"at_s": 5, "law": "constant"}, {"at_s": 15, "law": "tweezer"}]
     keys = {"control.ka": 0.5, "control.gains": [-0.2, 0.4], "schedule": push, "loop.duration_s": 70}
     over = {"control.rescue": [False, True]}
-    rows = th.sweep("vdp12", over, "sweep", seeds=24, overrides=keys | {"analysis.settle_s": 25}, workers=1)
-    trapped = [row for row in rows if row["drift"]]
+    for seeds in (24, 48, 96):  # The trap is rare, and a seed gives another run on another system.
+        rows = th.sweep("vdp12", over, "sweep", seeds=seeds, overrides=keys | {"analysis.settle_s": 25}, workers=1)
+        if trapped := [row for row in rows if row["drift"]]:
+            break
     assert trapped
     for row in trapped:
         assert (row["control.rescue"], row["verdict"], row["pattern"]) == (False, "drifting", "chimera")

@@ -171,6 +171,7 @@ class Sweep:
         todo = {key: config for key, (_, config) in zip(keys, self._points, strict=True) if key not in done}
         waiting = list(todo)
         try:
+            write_through(self._folder / _JOURNAL, "ab", b"")  # so that it fails before the work, if it must
             for results in finished(workers, scalars, list(todo.values()), self._feedback, label):
                 for files in {_Files.of(todo[waiting[place]]) for place in results}:
                     if files.fingerprint() != fingerprints[files]:

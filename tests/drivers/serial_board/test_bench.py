@@ -98,8 +98,9 @@ def test_a_backlog_in_pieces_never_undoes_the_watchdog(board, caplog, monkeypatc
         time.sleep(0.1)
         assert virtual.events[-1].startswith("parked (watchdog)")
         assert virtual.events.count("driven") == 1
-        monkeypatch.setattr(plant._link, "_waiting", lambda: 0)  # A frame at a time.
-        assert tick(plant).time_s - before_s > 0.8
+        with monkeypatch.context() as slowly:
+            slowly.setattr(plant._link, "_waiting", lambda: 0)  # A frame at a time.
+            assert tick(plant).time_s - before_s > 0.8
         assert "watchdog has parked" in caplog.text
         wait_until(lambda: virtual.events.count("driven") == 2)
 
