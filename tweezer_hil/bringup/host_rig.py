@@ -12,8 +12,8 @@ from .._support.arrays import Floats
 from ..config import Config, load_config
 from ..coupling.host import HostCoupling
 from ..coupling.host.calibration import LITTLE_HEADROOM, Learnt
-from ..coupling.host.learning import ADVISED_TICKS_A_PERIOD, FreeRunning, learn, listen, more_ticks
-from ..coupling.host.probing import Method, Prober, Ticks
+from ..coupling.host.learning import ADVISED_TICKS_A_PERIOD, learn, listen, more_ticks
+from ..coupling.host.probing import FreeRunning, Method, Prober, Ticks
 from ..coupling.host.wiring import periods_for, stray_pulls
 from ..errors import NotLearnt, PlantError, RunFault, TweezerError, named_nodes
 from ..recording.run import Run

@@ -5,6 +5,7 @@ Without that option they run on the virtual cards, wired so.
 
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +36,9 @@ def rig(request):
         return
     command = [sys.executable, "-m", "tweezer_hil", "emulate", "nidaq", name, "--lockstep", "--loopback"]
     with subprocess.Popen([*command, *sets(VIRTUAL_RIGS[name])], stdout=subprocess.PIPE, text=True) as process:
-        yield th.load_config(name, VIRTUAL_RIGS[name] | {"plant.nidaq.grpc": process.stdout.readline().strip()})
+        address = process.stdout.readline().strip()
+        threading.Thread(target=process.stdout.read, daemon=True).start()  # A pipe on Windows is soon full.
+        yield th.load_config(name, VIRTUAL_RIGS[name] | {"plant.nidaq.grpc": address})
         process.kill()
 
 

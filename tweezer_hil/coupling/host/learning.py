@@ -1,7 +1,6 @@
 """All that is learnt, in order, beginning with how the nodes run free. docs/host-coupling.md gives the method."""
 
 import math
-from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
@@ -11,8 +10,8 @@ from ...config.coupling import USUAL_STRENGTH
 from ...errors import NotLearnt, named_nodes
 from ...frontend.calibration import rig_of
 from . import response, wiring
-from .calibration import DRIVE_TERMS, MOST_IRREGULARITY, Learnt, LearntNode, headroom_of
-from .probing import ROWS_A_PERIOD, Hold, Mask, Prober, Ticks
+from .calibration import DRIVE_TERMS, Learnt, LearntNode, headroom_of
+from .probing import ROWS_A_PERIOD, FreeRunning, Hold, Mask, Prober, Ticks
 from .tracking import Tracker
 
 LEAST_TICKS_A_PERIOD, ADVISED_TICKS_A_PERIOD = 4.5, 8
@@ -22,22 +21,6 @@ _LEAST_LINE = 0.12  # the share of a channel's variance in its strongest line
 _LEAST_FUNDAMENTAL = 0.15  # of the power of that line
 _DYING = 0.4  # of the first amplitude
 _HARMONICS = 16
-
-
-@dataclass(frozen=True)
-class FreeRunning:
-    """A frequency is a share of the tracker's. Noise and irregularity are shares of the amplitude."""
-
-    frequency: Floats
-    offset: Floats
-    amplitude: Floats
-    waveform: Floats
-    noise: Floats
-    irregularity: Floats
-
-    @property
-    def irregular(self) -> Mask:
-        return self.irregularity > MOST_IRREGULARITY
 
 
 def listen(prober: Prober) -> Ticks[FreeRunning]:

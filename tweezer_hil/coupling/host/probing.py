@@ -20,7 +20,7 @@ from ...errors import NotLearnt
 from ...frontend.calibration import CalibrationFile
 from ...plant import PlantInfo
 from ..interface import LESSON_SETTINGS, Coupling
-from .calibration import Learnt
+from .calibration import MOST_IRREGULARITY, Learnt
 from .tracking import TrackedNode, Tracker, shaped
 
 Result = TypeVar("Result")
@@ -55,6 +55,22 @@ class Hold:
     def mean(self, name: str) -> Floats:
         """Of a field of Node, over the later half."""
         return np.asarray(field(TrackedNode, self.nodes[len(self.nodes) // 2 :], name).mean(axis=0))
+
+
+@dataclass(frozen=True)
+class FreeRunning:
+    """With no drive. A frequency is a share of the tracker's, and noise and irregularity are of the amplitude."""
+
+    frequency: Floats
+    offset: Floats
+    amplitude: Floats
+    waveform: Floats
+    noise: Floats
+    irregularity: Floats
+
+    @property
+    def irregular(self) -> Mask:
+        return self.irregularity > MOST_IRREGULARITY
 
 
 class Prober:

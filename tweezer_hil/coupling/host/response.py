@@ -6,8 +6,7 @@ import numpy as np
 
 from ..._support.arrays import Floats
 from .calibration import CURVE_POINTS, DRIVE_TERMS
-from .learning import FreeRunning
-from .probing import Hold, Mask, Prober, Ticks
+from .probing import FreeRunning, Hold, Mask, Prober, Ticks
 
 _FIRST_LEVEL, _GROWTH, _STAGES = 1e-4, 3.0, 12  # The first is a share of what the drive can swing.
 _PROBE_SHIFT, _PROBE_SWELL = 0.015, 0.1  # what a probe may do to the frequency, and to the amplitude
