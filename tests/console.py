@@ -47,7 +47,7 @@ def running(process, module):
     """Those of the family with this word in their command."""
     found = []
     for member in family(process):
-        with suppress(psutil.Error):
+        with suppress(psutil.Error, OSError):  # One that is just starting has no command yet.
             if any(module in word for word in member.cmdline()):
                 found.append(member)
     return found

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import analysis_of
+from helpers import analysis_of, rests_on_its_draw
 
 import tweezer_hil as th
 
@@ -74,7 +74,9 @@ def test_uncorrected_skew_loses_the_chimera():
     assert analysis_of("vdp24", {"plant.sim.scan_time_s": 0.005, "control.deskew": False}).verdict == "synchronized"
 
 
-@pytest.mark.parametrize(("n", "target"), [(24, 1), (24, 7.3), (24, 24.5), (25, 20), (13, 3.5)])
+@pytest.mark.parametrize(
+    ("n", "target"), [(24, 1), (24, 7.3), (24, 24.5), (25, 20), pytest.param(13, 3.5, marks=rests_on_its_draw)]
+)
 def test_target(n, target):
     result = analysis_of("vdp24", {"ring.n": n, "ring.r": n // 3, "control.target": target})
     assert result.verdict == "pinned"

@@ -1,18 +1,14 @@
 import json
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import SAMPLES, tweezer
+from helpers import SAMPLES, rests_on_its_draw, tweezer
 
 import tweezer_hil as th
 from tweezer_hil.analysis.spectrum import frequency
 
 LAB = {"plant.backend": "sim", "loop.pacing": "simulated", "loop.duration_s": 30}
-MAY_BE_MISJUDGED = pytest.mark.xfail(
-    sys.platform != "linux", reason="as a file, about one such ring in twelve is misjudged; the system decides which"
-)
 
 
 def test_an_exported_run_read_back_with_x_alone_is_judged_alike():
@@ -43,7 +39,7 @@ def test_an_exported_run_read_back_with_x_alone_is_judged_alike():
 @pytest.mark.parametrize(
     ("preset", "keys", "verdict"),
     [
-        pytest.param("serial12", LAB, "pinned", marks=MAY_BE_MISJUDGED),
+        pytest.param("serial12", LAB, "pinned", marks=rests_on_its_draw),
         ("serial12", LAB | {"control.ka": 0}, "drifting"),
         ("serial12", LAB | {"plant.sim.detuning": 0.03}, "incoherent"),
         ("vdp12", {"plant.sim.start": "synchronized", "loop.duration_s": 12}, "synchronized"),

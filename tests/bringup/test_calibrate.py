@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import tweezer_hil as th
+from tweezer_hil._support.files import patiently
 from tweezer_hil.frontend.calibration import calibration_for
 
 TWIN = {"plant.backend": "sim", "loop.pacing": "simulated"}
@@ -84,7 +85,7 @@ def test_repeating_shows_the_errors_shrink(spawn):
     process = spawn("-m", "tweezer_hil", "calibrate", ring, "--repeat", "--out", "c.toml", *sets(TWIN))
     trims = next(line for line in process.stdout if "set trims" in line).partition("set ")[2]
     Path("turned.toml").write_text(ring.read_text().replace("trims = 0", trims))
-    Path("turned.toml").replace(ring)
+    patiently(lambda: Path("turned.toml").replace(ring))  # Windows refuses while the command reads it.
     spreads = next(line for line in process.stdout if "good enough" in line).split(";")[0].split()[1::2]
     send(process, signal.SIGINT)
     assert process.wait(30) == 130, process.stderr.read()

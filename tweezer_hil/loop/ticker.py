@@ -194,8 +194,9 @@ class Ticker:
         self.ticks += 1
 
     def _heed(self, recorder: Recorder) -> None:
-        recorder.check()
-        if recorder.console_is_closing:
+        if recorder.console_is_closing:  # Windows may have ended the writer process since, which is then no fault.
             self._inbox.stop("the console was closed")
+            return
+        recorder.check()
         if self._orders:
             self._orders.take_from(recorder, self.ticks)
