@@ -19,7 +19,7 @@ posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX sig
 needs_ngspice = pytest.mark.skipif(not find_library("ngspice"), reason="needs the Debian package libngspice0")
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 rests_on_its_draw = pytest.mark.xfail(
-    sys.platform != "linux", reason="some such rings are misjudged, and on another system a seed gives another ring"
+    sys.platform != "linux", reason="on another system a seed gives another ring, and a few get another verdict"
 )
 
 LOGGED = {"plant.backend": "logged", "plant.logged.log": "outputs.log", "safety.park": [-0.25, 0.75]}

@@ -114,8 +114,8 @@ class Coupling(ABC):
         return history
 
     def summary(self, time_s: Floats, trims: Floats) -> dict[str, Any]:
-        """Its part of a run's."""
-        return {"coupled_by": self.config.coupling.by}
+        """What its columns add to a run's summary."""
+        return {}
 
     @abstractmethod
     def _steps(self, memory: "Memory", info: PlantInfo, warn: Warn) -> "CouplingSteps": ...

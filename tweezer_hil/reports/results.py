@@ -110,7 +110,8 @@ class Analysis(RunMeasures):
             "warnings": run.warnings,
             "folder": str(run.folder),
             "simulated": is_of_a_simulation(run.meta),
-            **run.coupling.summary(run.time_s, run.trims),
+            "coupled_by": run.config.coupling.by,
+            **(run.coupling.summary(run.time_s, run.trims) if run.coupling.node_columns else {}),
         }
         return {key: without_nan(value) for key, value in summary.items()}
 

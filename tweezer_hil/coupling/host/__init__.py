@@ -76,12 +76,11 @@ class HostCoupling(Coupling):
         return self.calibration.headroom(trims, self.config.coupling.strength)
 
     def summary(self, time_s: Floats, trims: Floats) -> dict[str, Any]:
-        summary = super().summary(time_s, trims)
         if not (learnt := self.calibration):
-            return summary | {"trims": [], "headroom": []}
+            return {"trims": [], "headroom": []}
         history = self.trim_history(time_s, trims)
         counted = ~np.isnan(history.trims[:, 0]) & (history.time_s * learnt.ring_frequency_hz > RETRIMMING_PERIODS)
-        return summary | {
+        return {
             "ring_frequency_hz": learnt.ring_frequency_hz,
             "learning_periods": learnt.learning_periods,
             "trims": history.trims[counted][-1].tolist() if counted.any() else [],
