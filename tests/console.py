@@ -10,6 +10,7 @@ from ctypes import c_size_t, c_uint, c_void_p
 import psutil
 
 WINDOWS = sys.platform == "win32"
+WINE = WINDOWS and hasattr(ctypes.WinDLL("ntdll"), "wine_get_version")
 TERMINATE = signal.SIGBREAK if WINDOWS else signal.SIGTERM
 ENDING = ["SIGINT", "SIGBREAK"] if WINDOWS else ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGTSTP"]
 OWN_CONSOLE = {"creationflags": subprocess.CREATE_NO_WINDOW} if WINDOWS else {}

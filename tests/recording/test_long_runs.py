@@ -8,7 +8,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from helpers import SAMPLES, sets, tweezer
+from helpers import SAMPLES, sets, tweezer, wait_until
 
 import tweezer_hil as th
 from tweezer_hil.recording.events import EventFile
@@ -89,7 +89,8 @@ def test_a_long_analysis_shows_progress_and_a_short_one_none(monkeypatch, capfd)
     assert not capfd.readouterr().err
     monkeypatch.setattr("tweezer_hil._support.progress.PATIENCE_S", 0)
     th.analyze(run, progress=True)
-    assert re.search("100% analyzing", capfd.readouterr().err)
+    shown = []  # The bar's thread may still be loading its library.
+    wait_until(lambda: shown.append(capfd.readouterr().err) or "100% analyzing" in "".join(shown), 30)
 
 
 def test_events_are_read_once_and_whole():

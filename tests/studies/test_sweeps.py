@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from console import WINDOWS, running, send
+from console import WINDOWS, WINE, running, send
 from helpers import SAMPLES, is_gone, tweezer, wait_until
 from hypothesis import given
 from hypothesis import strategies as st
@@ -61,6 +61,7 @@ def test_interrupted_it_resumes_and_gives_the_same_table_on_two_workers(spawn, r
     assert "another config" in tweezer(*SWEEP, "--out", "out", "--set", "ring.a=0.03", status=2).stderr
 
 
+@pytest.mark.skipif(WINE, reason="Dask's own scheduler does not start under Wine")
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_table(spawn, reference):
     quiet = {"stderr": subprocess.DEVNULL}
     local = [
