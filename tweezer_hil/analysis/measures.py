@@ -70,8 +70,9 @@ class Measures:
 @dataclass(frozen=True)
 class RunMeasures(Measures):
     run: Run
-    timing: Timing = field(repr=False)
-    averaged_from_s: float = field(repr=False)
+    # For the report only. An Analysis is public, and these are not to be.
+    _timing: Timing = field(repr=False)
+    _averaged_from_s: float = field(repr=False)
 
 
 def measure_run(run: RunSource, settle_s: float | None = None, progress: bool = False) -> RunMeasures:
@@ -93,7 +94,7 @@ def measure_run(run: RunSource, settle_s: float | None = None, progress: bool = 
                 timing.add(rows)
             advance(len(usable))
     return RunMeasures(
-        **vars(measure(digest, settle_s, run.info.rate_hz)), run=run, timing=timing, averaged_from_s=digest.settle_s
+        **vars(measure(digest, settle_s, run.info.rate_hz)), run=run, _timing=timing, _averaged_from_s=digest.settle_s
     )
 
 

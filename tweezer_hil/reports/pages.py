@@ -11,9 +11,9 @@ from typing import Any
 import tomli_w
 from matplotlib.figure import Figure
 
+from ..analysis._timing import COLUMNS  # noqa: SLF001
 from ..analysis.channels import FoundRing
 from ..analysis.measures import RunMeasures
-from ..analysis.timing import COLUMNS
 from ..readers.waves import Waves
 from ..recording.folder import is_of_a_simulation
 from . import figures, wording
@@ -27,7 +27,7 @@ def figure_of_run(analysis: RunMeasures) -> figures.Figure:
     title = f"{ring.model.rpartition(':')[2]}, N = {ring.n}, R = {ring.r}"
     if is_of_a_simulation(analysis.run.meta):
         title += ", simulated"
-    return figures.overview(analysis, ring, analysis.averaged_from_s, title, analysis.model_fits)
+    return figures.overview(analysis, ring, analysis._averaged_from_s, title, analysis.model_fits)  # noqa: SLF001
 
 
 def figure_of_files(channels: list[dict[str, Any]], waves: Waves, found: FoundRing | None) -> figures.Figure:
@@ -49,7 +49,7 @@ def in_a_cell(head: str, lines: Iterable[str], figure: Figure, rows: Iterable[Se
 
 def render(analysis: RunMeasures, summary: dict[str, Any]) -> tuple[str, bytes]:
     """The page, and its main figure as a PNG."""
-    run, timing, picture = analysis.run, analysis.timing, figures.png(figure_of_run(analysis))
+    run, timing, picture = analysis.run, analysis._timing, figures.png(figure_of_run(analysis))  # noqa: SLF001
     times = [["µs", *summary["timing"][COLUMNS[0]]]]
     times += [[name[:-2], *(f"{value * 1e6:,.1f}" for value in summary["timing"][name].values())] for name in COLUMNS]
     setup = {"started": run.meta["started"], "seed": run.meta["seed"], **summary["plant"], **run.meta["versions"]}

@@ -86,7 +86,7 @@ class Analysis(RunMeasures):
         """
         run = self.run
         slots = run.ticks_run + run.missed
-        timing = {name: self.timing.percentiles(name) for name in COLUMNS}
+        timing = {name: self._timing.percentiles(name) for name in COLUMNS}
         summary = {
             **self.numbers(),
             "mean_gains": self.mean_gains.tolist(),
@@ -101,8 +101,8 @@ class Analysis(RunMeasures):
             "rescues": self.rescues,
             "achieved_rate_hz": run.info.rate_hz * ((slots - run.missed) / max(slots, 1)),
             "timing": timing
-            | {"lateness_histogram": self.timing.histogram("lateness_s")}
-            | {"missed_in_long_gaps": self.timing.missed_in_long_gaps},
+            | {"lateness_histogram": self._timing.histogram("lateness_s")}
+            | {"missed_in_long_gaps": self._timing.missed_in_long_gaps},
             "plant": {**run.info.details, **{name: float(run[name][-1]) for name in run.info.extras if run.ticks}},
             "ended": run.ended,
             "ended_because": run.reason,
