@@ -11,9 +11,9 @@ from typing import Any
 import tomli_w
 from matplotlib.figure import Figure
 
-from ..analysis._timing import COLUMNS  # noqa: SLF001
 from ..analysis.channels import FoundRing
 from ..analysis.measures import RunMeasures
+from ..analysis.timing import COLUMNS
 from ..readers.waves import Waves
 from ..recording.folder import is_of_a_simulation
 from . import figures, wording
