@@ -347,16 +347,22 @@ class OscillatorPlant(ABC):
 
 def sender_for(plant: OscillatorPlant, *, limited: bool = False) -> Callable[[Floats], None]:
     """It takes a value for each of `Config.plant_outputs`. Those that are `limited` already may go a quicker way."""
-    write = plant.write
 
     def drive(values: Floats) -> None:
         if plant.status != "armed":
             plant._expect("armed", "drive")
         plant._drive(values.copy())
 
+    def write(values: Floats) -> None:
+        if plant.status != "armed":
+            plant._expect("armed", "write")
+        plant._write(*values.tolist())
+
     if plant.config.host_coupled:
         return drive if limited else plant.drive
-    return lambda values: write(*values.tolist())
+    if limited and getattr(plant.write, "__func__", None) is OscillatorPlant.write:  # A backend may have its own.
+        return write
+    return lambda values: plant.write(*values.tolist())
 
 
 def connect_for_a_run(plant: OscillatorPlant, warn: Callable[[str], None]) -> None:
