@@ -106,6 +106,8 @@ if __name__ == "__main__":
     bugs = [(name, *bug) for name, each in BUGS.items() for bug in each if name.startswith(tuple(sys.argv[1:]) or "")]
     for name, right, _ in bugs:
         assert (ROOT / "tweezer_hil" / name).read_text(encoding="utf-8").count(right) == 1, right
-    assert passes(str(ROOT)), "the tests fail with no bug in them"
+    with tempfile.TemporaryDirectory() as sound:
+        shutil.copytree(ROOT / "tweezer_hil", Path(sound, "tweezer_hil"))
+        assert passes(sound), "the tests fail on a copy with no bug in it"
     with ThreadPoolExecutor(os.cpu_count()) as threads:
         print(f"{sum(threads.map(lambda bug: is_caught(*bug), bugs))} of {len(bugs)} were caught")
