@@ -56,12 +56,10 @@ BUGS = {
     "coupling/host/drives.py": [
         ("settings.ageing = learnt.knows_habits", "settings.ageing = False"),
         (" and registers_in(memory).mode != Mode.RESCUING.value", ""),
-        ("((n - at - 1, minus), (at + 1, plus))", "((n - at - 1, plus), (at + 1, minus))"),
     ],
+    "coupling/host/network.py": [("(1 - share) * minus + share * plus", "(1 - share) * plus + share * minus")],
     "coupling/host/drive_watch.py": [(" < _DEAF and not drive.deaf:", " < _DEAF:")],
-    "coupling/host/calibration.py": [
-        ("[[_COUPLING_BELOW], [-_COUPLING_ABOVE]]", "[[_COUPLING_ABOVE], [-_COUPLING_BELOW]]")
-    ],
+    "coupling/host/reach.py": [("reach + needs * [[1], [-1]]", "reach + needs[::-1] * [[1], [-1]]")],
     "analysis/digest.py": [
         ("return max(1.0, n / 24)", "return 3 * max(1.0, n / 24)"),
         ("np.arange(1, n + 1) / n", "np.arange(n) / n"),

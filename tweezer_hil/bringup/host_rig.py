@@ -10,10 +10,11 @@ import numpy as np
 from .._support.arrays import Floats
 from ..config import Config, load_config
 from ..coupling.host import HostCoupling
-from ..coupling.host.calibration import LITTLE_HEADROOM, Learnt
+from ..coupling.host.calibration import Learnt
 from ..coupling.host.learning import SEEKING_STRAYS, learn
 from ..coupling.host.listening import ADVISED_TICKS_A_PERIOD, FreeRunning, listen, more_ticks
 from ..coupling.host.probing import Mask, Method, Prober, Ticks
+from ..coupling.host.reach import LITTLE_HEADROOM, headroom_under
 from ..coupling.host.wiring import periods_for, stray_pulls
 from ..errors import NotLearnt, PlantError, RunFault, TweezerError, named_nodes
 from ..recording.run import Run
@@ -36,7 +37,8 @@ def refuse_unservable(config: Config) -> None:
 
 def learnt_from(config: Config, progress: bool, method: Method = learn) -> Learnt:
     """Raises NotLearnt for a fault of the rig that it can name."""
-    plain = probe.undisturbed(config, {"control.law": "tweezer", "bench.calibration": ""})
+    strongest = {"coupling.strength": config.coupling_at_its_strongest.strength}
+    plain = probe.undisturbed(config, {"control.law": "tweezer", "bench.calibration": ""} | strongest)
     with tempfile.TemporaryDirectory(prefix="tweezer-", ignore_cleanup_errors=True) as folder:
         try:
             learnt = probe.learning_only(plain, folder, method, progress).coupling.calibration
@@ -51,11 +53,14 @@ def learnt_from(config: Config, progress: bool, method: Method = learn) -> Learn
 
 def measure(config: Config, progress: bool) -> tuple[Learnt, dict[str, Any]]:
     learnt = learnt_from(config, progress)
-    return learnt, summary_of(learnt, config.coupling.strength) | {"poor": ""}
+    return learnt, summary_of(learnt, config.coupling) | {"poor": ""}
 
 
 def tune(config: Config, workers: int | None, progress: bool) -> tuning.Tuning:
     """The rate stays, since what was learnt holds at that rate only."""
+    if not (config.is_a_ring and config.gains_act):
+        why = "coupling.interaction leaves them idle" if config.is_a_ring else "coupling.network is no ring"
+        raise TweezerError(f"tune chooses the gains that pin a chimera on a ring, but {why}. Run without tuning.")
     if not (learnt := HostCoupling(config).as_configured().calibration):
         tuning.refuse_uncalibrated_hardware(config)
         learnt = learnt_from(config, progress)
@@ -147,7 +152,7 @@ def _span(values: Floats, digits: int) -> str:
 
 def _trims(config: Config, learnt: Learnt) -> Finding:
     trims = learnt.of_nodes("trim")
-    headroom = learnt.headroom(trims, config.coupling.strength)
+    headroom = headroom_under(learnt, config.coupling)
     if (headroom < LITTLE_HEADROOM).any():
         # One node that is far off can draw the ring's frequency away from all the others.
         away = np.abs(trims - np.median(trims)) * (headroom < LITTLE_HEADROOM)

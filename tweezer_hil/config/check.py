@@ -28,6 +28,7 @@ _CORE_KEYS = [f"{name}.{key}" for name, model in SECTIONS.items() for key in mod
 _MOST_CHANGES = 100_000
 _PATH_KEYS = (
     "ring.model", "control.law", "plant.backend", "bench.calibration", "mqtt.ca_file", "plant.spice.library",
+    "coupling.network", "coupling.delay_s",
 )  # fmt: skip
 # What TOML makes of a backslash and a letter between double quotes.
 _ESCAPES = {
@@ -55,6 +56,8 @@ def check_config(data: Mapping[str, Any], *, with_backend: bool = True, model: t
     for name, kind in SECTIONS.items():
         sections[name] = checker.table(name, kind, data.get(name, {}))
         checker.sound["inputs per node"] = demands_in(checker.sound).inputs_per_node
+    if sections["coupling"] and sections["ring"]:
+        checker.faults += sections["coupling"].faults_for(sections["ring"].n, checker.sound.get("loop.rate_hz"))
     if (why := demands_in(checker.sound).no_other_outputs) and tuple(outputs) not in ((), GAINS):
         checker.faults.append(f"outputs: {why}; declare no others")
     sections["mqtt"] = checker.table("mqtt", Mqtt, data["mqtt"]) if "mqtt" in data else None

@@ -3,14 +3,19 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from .._support.arrays import Floats
 from ..errors import ConfigError
 from ..models import equations
 from ..models.cycle import RecordedModel
 from .backends import table_of
 from .coupling import RETRIMMING_PERIODS, CouplingTable
 from .fields import Settings
+from .network import is_a_ring, ring_weights
 from .outputs import GAINS, GainTable, Output, OutputTable
 from .references import Reference, given_in_python
 from .ring import Ring
@@ -90,6 +95,27 @@ class Config:
     @property
     def host_coupled(self) -> bool:
         return self.coupling.by == "host"
+
+    @property
+    def weights(self) -> Floats:
+        """(n, n): row k holds what node k receives."""
+        given = self.coupling.network
+        return np.array(given, dtype=float) if given else ring_weights(self.ring.n, self.ring.shares)
+
+    @cached_property
+    def is_a_ring(self) -> bool:
+        """Whether places round a ring mean anything, as they also do on one that is rewired or has lost a node."""
+        return not self.coupling.network or is_a_ring(self.weights)
+
+    @property
+    def coupling_at_its_strongest(self) -> CouplingTable:
+        """With the highest strength in the schedule, for which the nodes have to be learnt."""
+        strongest = max(self.coupling.strength, max((change.strength or 0 for change in self.schedule), default=0))
+        return self.coupling.model_copy(update={"strength": strongest})
+
+    @property
+    def gains_act(self) -> bool:
+        return self.has_gains and not self.coupling.interaction
 
     @property
     def x_alone(self) -> bool:
@@ -181,6 +207,8 @@ class Config:
     def why_no_rescue(self, gain_range: tuple[float, float]) -> str | None:
         if not self.has_gains:
             return NO_GAINS_TO_RESCUE
+        if not self.gains_act:
+            return "works through the gains, which act on nothing beside a coupling.interaction. Do without it"
         minus, plus, *_ = self.declared_outputs(gain_range)
         return rescue_obstacle(self.gain, (max(minus.low, plus.low), min(minus.high, plus.high)))
 

@@ -19,6 +19,7 @@ from .references import anchored, reference_to
 
 ConfigSource = Config | str | os.PathLike[str] | Mapping[str, Any]
 _LARGEST_FILE = 16 << 20
+_FILE_KEYS = ("mqtt", "ca_file"), ("bench", "calibration"), ("coupling", "network"), ("coupling", "delay_s")
 
 
 def presets() -> dict[str, str]:
@@ -140,8 +141,8 @@ def _plain(value: Any) -> Any:
 
 def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
     schedule = data.get("schedule")
-    for table, key in ((data.get("mqtt"), "ca_file"), (data.get("bench"), "calibration")):
-        if isinstance(table, dict) and isinstance(table.get(key), str) and table[key]:
+    for name, key in _FILE_KEYS:
+        if isinstance(table := data.get(name), dict) and isinstance(table.get(key), str) and table[key]:
             table[key] = str(folder.absolute() / table[key])
     laws = [(table, "law") for table in (data.get("control"), *(schedule if isinstance(schedule, list) else []))]
     for table, key in ((data.get("ring"), "model"), (data.get("plant"), "backend"), *laws):

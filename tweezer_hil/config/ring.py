@@ -16,7 +16,7 @@ from .coupling import demands_in
 from .fields import Table, is_number, known, number_or_list
 from .references import Reference, is_reference, resolve
 
-MOST_NODES, MOST_WEIGHTS = 20_000, 1000
+FEWEST_NODES, MOST_NODES, MOST_WEIGHTS = 4, 20_000, 1000
 _LARGEST_PARAMETER = 1e12
 
 
@@ -52,15 +52,20 @@ def known_equations(info: ValidationInfo) -> Equations | None:
     return equations
 
 
+def _has_a_network(info: ValidationInfo) -> bool:
+    return known(info, "coupling.network") is not None
+
+
 class Ring(Table):
     """The oscillators, which are called nodes, and how they are coupled."""
 
     model: Annotated[str, PlainValidator(_model)] = "van_der_pol"
     """The equations of one node: the name of a built-in model, or your own class as `"file.py:Name"`."""
-    n: int = Field(ge=4, le=MOST_NODES)
-    """The number of nodes."""
+    n: int = Field(ge=2, le=MOST_NODES)
+    """The number of nodes. A ring has 4 or more."""
     r: int = Field(ge=1)
-    """The number of neighbours to which a node is coupled on each side. It has to be less than n / 2."""
+    """The number of neighbours to which a node is coupled on each side. It has to be less than n / 2. With
+    `coupling.network` it is not needed, and has no effect."""
     epsilon: Annotated[float | list[float], PlainValidator(number_or_list(0.001, 100))] | None = None
     """The nonlinearity ε, from 0.001 to 100, which the paper's four models require. Give one number, or a list with
     one for each node."""
@@ -82,7 +87,8 @@ class Ring(Table):
     @classmethod
     def _takes_the_couplings_defaults(cls, table: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
         model, defaults = table.get("model", "van_der_pol"), demands_in(info.context).ring_defaults
-        return {**defaults[model if isinstance(model, str) and model in defaults else None], **table}
+        unused = {"r": 1} if _has_a_network(info) else {}
+        return {**defaults[model if isinstance(model, str) and model in defaults else None], **unused, **table}
 
     @field_validator("n")
     @classmethod
@@ -90,12 +96,14 @@ class Ring(Table):
         most, why = demands_in(info.context).most_nodes or (MOST_NODES, "")
         if n > most:
             raise ValueError(f"should be at most {most} {why}, not {n}")
+        if n < FEWEST_NODES and not _has_a_network(info):
+            raise ValueError(f"should be at least {FEWEST_NODES}, not {n}. For fewer, give a coupling.network")
         return n
 
     @field_validator("r")
     @classmethod
     def _sides_do_not_overlap(cls, r: int, info: ValidationInfo) -> int:
-        if (n := info.data.get("n")) and 2 * r >= n:
+        if (n := info.data.get("n")) and 2 * r >= n and not _has_a_network(info):
             raise ValueError(f"{r} neighbours a side do not fit on a ring of {n}; use {(n - 1) // 2} or fewer")
         return r
 
@@ -127,6 +135,8 @@ class Ring(Table):
     @classmethod
     def _one_for_each_distance(cls, weights: list[float] | None, info: ValidationInfo) -> list[float] | None:
         if weights is not None:
+            if _has_a_network(info):
+                raise ValueError("has no effect beside coupling.network, which holds all weights. Remove one of them")
             if (r := info.data.get("r")) and len(weights) != r:
                 raise ValueError(f"has {len(weights)} entries; give {r}, for the distances 1 to ring.r")
             if sum(weights) <= 1e-6 * sum(map(abs, weights)):

@@ -20,7 +20,7 @@ BACKEND = 'Which table below is used: an installed backend, or your own class as
 
 def config_schema() -> Schema:
     tables = {name: _table(model) for name, model in SECTIONS.items()}
-    tables["ring"]["required"], tables["loop"]["required"] = ["n", "r", "f0_hz"], ["rate_hz", "duration_s"]
+    tables["ring"]["required"], tables["loop"]["required"] = ["n", "f0_hz"], ["rate_hz", "duration_s"]
     plant = {"backend": {"type": "string", "default": "sim", "description": BACKEND}, OWN_TABLE: {"type": "object"}}
     plant |= {name: _table(backend_class(name).settings_model) for name in sorted(installed())}
     gains = dict.fromkeys(GAINS, _table(GainTable))
@@ -61,6 +61,8 @@ def _of_type(kind: Any) -> Schema:
         return {"type": ["array", "number"], "items": {"type": "number"}, "minItems": 2, "maxItems": 2}
     if origin is list and inner:  # Names of channels may be one text.
         return {"type": ["array", "string"] if inner[0] is str else "array", "items": _of_type(inner[0])}
+    if isinstance(origin, type) and issubclass(origin, Settings):
+        return _table(origin)
     return {"type": _KINDS[origin]} if origin in _KINDS else {}
 
 

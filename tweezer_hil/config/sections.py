@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, fiel
 
 from ..models.equations import LEAST_RESCUE_PUSH, Gain
 from ..models.paper import PaperModel
-from .coupling import demands_in
+from .coupling import MOST_STRENGTH, ONLY_FOR_THE_HOST, demands_in, known_gains_are_idle
 from .fields import Pair, Range, Table, is_number, known, known_reconstructs_y
 from .references import is_reference
 from .ring import known_equations
@@ -157,7 +157,8 @@ class Control(Table):
     @model_validator(mode="before")
     @classmethod
     def _takes_the_couplings_defaults(cls, table: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
-        return {**demands_in(info.context).control_defaults, **table}
+        idle = {"rescue": False} if known_gains_are_idle(info) else {}
+        return {**demands_in(info.context).control_defaults, **table, **idle}
 
     @field_validator("rescue")
     @classmethod
@@ -261,6 +262,20 @@ def _numbers(params: dict[str, Any]) -> dict[str, Any]:
     return params
 
 
+class Kick(Table):
+    """One node's phase is moved on by a part of a turn, or back if that is negative."""
+
+    node: int = Field(ge=1)
+    turns: float = Field(ge=-1, le=1)
+
+    @field_validator("node")
+    @classmethod
+    def _is_there(cls, node: int, info: ValidationInfo) -> int:
+        if (n := known(info, "ring.n")) and node > n:
+            raise ValueError(f"should be from 1 to {n}, not {node}")
+        return node
+
+
 class Steering(Table):
     """New settings for a running loop; None leaves one as it is."""
 
@@ -274,8 +289,20 @@ class Steering(Table):
     """Whether the rescue is on from now."""
     params: Annotated[dict[str, Any], AfterValidator(_numbers)] | None = None
     """A table of new settings for your own law. Only numbers, `true` and `false` can change."""
+    strength: float | None = Field(None, ge=0, le=MOST_STRENGTH)
+    """Under host coupling, the new value of `coupling.strength`."""
+    kick: Kick | None = None
+    """Under host coupling, a node and the part of a turn, from -1 to 1, by which its drive is to move its phase on,
+    such as `{ node = 5, turns = 0.25 }`."""
     stop: bool = False
     """With `true`, the run ends."""
+
+    @field_validator("strength", "kick")
+    @classmethod
+    def _is_the_hosts(cls, value: object, info: ValidationInfo) -> object:
+        if value is not None and known(info, "coupling.by") == "circuit":
+            raise ValueError(ONLY_FOR_THE_HOST)
+        return value
 
 
 class Change(Steering):
@@ -294,5 +321,5 @@ class ScheduledChange(Change):
     @model_validator(mode="after")
     def _changes_something(self) -> "ScheduledChange":
         if not self.model_dump(exclude={"at_s"}, exclude_defaults=True):
-            raise ValueError("changes nothing; add ks, ka, target, law, rescue, params or stop = true")
+            raise ValueError("changes nothing; add ks, ka, target, law, rescue, params, strength, kick or stop = true")
         return self

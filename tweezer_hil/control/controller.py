@@ -12,6 +12,7 @@ from ..compiler import Bundle, address_of, aligned
 from ..config import Config
 from ..config.outputs import GAINS
 from ..config.ring import Ring
+from ..config.sections import Kick
 from ..errors import ConfigError, TweezerError
 from ..models.equations import RESCUE_PUSH
 from ..plant import PlantInfo
@@ -35,6 +36,8 @@ class Command(NamedTuple):
     law: int | None = None  # its place in the run's table of laws
     rescue: float | None = None
     params: Mapping[str, Any] | None = None
+    strength: float | None = None
+    kick: Kick | None = None
 
 
 class Memory:
@@ -99,6 +102,7 @@ class Controller:
         if command.target is not None:
             weigh_halves(command.target, self.weights)
             registers.circled = 0  # A chimera that is dragged round the ring is in no trap.
+        self._steps.change(command.strength, command.kick, new_law=command.law is not None)
         if command.params or command.law is not None:
             memory.wanted[:] = memory.parked  # A built-in law sets the gains only.
             self._user_law = self.laws.take_up(int(registers.law), command.params or {})

@@ -102,7 +102,8 @@ class ControlLaw(ABC):
         -------
         sequence or dict
             A value for each output in order, which by default is (minus, plus). A dict names some, and the others
-            are parked. Under host coupling it may be n drives instead, or a dict with those as ``"drive"``.
+            are parked. Under host coupling it may be n drives instead, or a dict with those as ``"drive"``. The
+            dict may also hold n further shifts of frequency as ``"shift"``, in shares of the common one.
         """
 
 

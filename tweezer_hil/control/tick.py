@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from .._support.arrays import Floats
 from ..compiler import Cube, Matrix, Vector, caller, kernel, unpacker
+from ..config.sections import Kick
 from .interlocks import Tripped, inspect
 from .laws import channel, follow_built_in_law, order_sizes, registers_in, restrain
 from .phases import deskew, half_orders, to_unit_circle
@@ -40,6 +41,9 @@ class CouplingSteps:
 
     def __init__(self, outputs: Floats, address: int = 0) -> None:
         self.outputs, self.address = outputs, address
+
+    def change(self, strength: float | None, kick: Kick | None, new_law: bool) -> None:
+        """Between two ticks."""
 
     def take_own_part(self, answer: Any) -> Any:
         """Of what a user's law has answered. Returns the rest, which is the law's outputs."""

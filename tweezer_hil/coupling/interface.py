@@ -11,8 +11,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 
 from .._support.arrays import Floats
 from ..config import Config
+from ..config.coupling import ONLY_FOR_THE_HOST
 from ..config.ring import Ring
+from ..config.sections import Steering
 from ..control.law_settings import UserLaws
+from ..errors import ConfigError
 from ..frontend.calibration import CalibrationFile
 from ..plant import PlantInfo
 
@@ -103,6 +106,17 @@ class Coupling(ABC):
     def check_calibration(self, info: PlantInfo) -> None:  # noqa: B027
         """Raises ConfigError if it cannot be that of the plant which has been connected."""
 
+    def obstacle_to(self, change: Steering) -> str | None:
+        """Why it cannot take this change's strength or kick, as far as is known yet. It begins with the key."""
+        asked = [key for key in ("strength", "kick") if getattr(change, key) is not None]
+        return f"{asked[0]}: {ONLY_FOR_THE_HOST}" if asked else None
+
+    def check_orders(self) -> None:
+        """Raises ConfigError if it cannot do what the config orders, as far as is known yet."""
+        changes = [change for change in self.config.schedule if change.strength or change.kick]
+        if obstacle := next(filter(None, map(self.obstacle_to, changes)), None):
+            raise ConfigError(f"schedule: {obstacle}")
+
     def usual_lesson_s(self) -> tuple[float, float]:
         """How long a lesson takes for clean nodes, and at most, as far as the config tells."""
         return 0.0, 0.0
@@ -127,6 +141,7 @@ class Coupling(ABC):
         """`guarded` says whether the interlocks watch its samples."""
         from ..control.controller import Controller, Memory
 
+        self.check_orders()
         config, laws = self.config, laws or UserLaws(self.config)
         memory = Memory(config, info, len(laws.recorded), len(self.node_columns))
         interlocks = self.interlocks(info) if guarded else None

@@ -91,7 +91,9 @@ class Plan:
                 f"control.params.{fixed[0]}: cannot change during this run. Only numbers, true and false can, of the "
                 f"laws that it began with: {listed(changeable(self.settings)) or 'none'}"
             )
-        return Command(change.ks, change.ka, change.target, place, change.rescue, change.params)
+        return Command(
+            change.ks, change.ka, change.target, place, change.rescue, change.params, change.strength, change.kick
+        )
 
     def _refuse_useless_rescue(self) -> None:
         if obstacle := self._config.why_no_rescue(self.gain_range):

@@ -187,7 +187,8 @@ class _Player:
         if self._thinned:
             changes["rescue"] = False
         params = dict(zip(self._followed, settings[len(_CHANGEABLE) :], strict=True))
-        self._controller.change(Command(**changes | {"law": place}, params=params))
+        changes["law"] = place
+        self._controller.change(Command(**changes, params=params))
         self._held = settings
 
 

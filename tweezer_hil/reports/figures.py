@@ -26,7 +26,7 @@ from ..analysis.measures import History, Measures, RunMeasures
 from ..analysis.timing import COLUMNS, EDGES_S, Timing
 from ..config.outputs import GAINS
 from ..config.ring import Ring
-from ..coupling.host.calibration import LITTLE_HEADROOM
+from ..coupling.host.reach import LITTLE_HEADROOM
 from ..coupling.interface import TrimHistory
 from ..errors import TweezerError
 from ..readers.waves import Waves

@@ -11,8 +11,10 @@ import numpy as np
 from .._support.arrays import Floats
 from .._support.files import patiently
 from ..config.check import check_table
+from ..config.coupling import CouplingTable
 from ..config.load import parse_toml
 from ..coupling.host.calibration import CURVE_POINTS, DRIVE_TERMS, Learnt
+from ..coupling.host.reach import headroom_under
 from ..errors import ConfigError, TweezerError
 from ..frontend.calibration import FORMAT, FORMAT_FOR_HOST
 from ..recording.folder import CALIBRATION, is_of_a_simulation
@@ -123,7 +125,7 @@ def _harmonics(theta: Floats, first: int, terms: int) -> Floats:
     return np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(terms, len(theta))
 
 
-def summary_of(learnt: Learnt, strength: float | None = None) -> dict[str, Any]:
+def summary_of(learnt: Learnt, coupling: CouplingTable | None = None) -> dict[str, Any]:
     """Flat, so that it makes a table. What the calibration does not know is None."""
 
     def measured(key: str) -> Any:
@@ -136,8 +138,8 @@ def summary_of(learnt: Learnt, strength: float | None = None) -> dict[str, Any]:
     summary |= {f"{key}_error": measured(f"error.{key}") for key in _WITH_AN_ERROR}
     wiring = {key.rpartition(".")[2]: value for key, value in learnt.rig.items()}
     summary |= {key: wiring.get(key) for key in _SCALES} | {"headroom": None}
-    if strength is not None and learnt.node:
-        summary["headroom"] = learnt.headroom(learnt.of_nodes("trim"), strength).tolist()
+    if coupling and learnt.node:
+        summary["headroom"] = headroom_under(learnt, coupling).tolist()
     return summary
 
 
@@ -151,9 +153,7 @@ def _of_run(run: Run) -> Mapping[str, Any]:
         why = "it ended before any was learnt" if run.config.host_coupled else 'its coupling.by is not "host"'
         raise TweezerError(f"{run.folder} holds no learnt nodes: {why}. Name another run, or a calibration file.")
     learnt = run.coupling.calibration
-    summary = summary_of(
-        learnt if isinstance(learnt, Learnt) else _read(run.folder / CALIBRATION), run.config.coupling.strength
-    )
+    summary = summary_of(learnt if isinstance(learnt, Learnt) else _read(run.folder / CALIBRATION), run.config.coupling)
     if summary["simulated"] is None:
         summary["simulated"] = is_of_a_simulation(run.meta)
     return summary

@@ -1,7 +1,7 @@
 """The host couples nodes that are apart: it learns them, follows each one's phase from x, and gives each a drive."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
@@ -12,12 +12,14 @@ from ...config import Config
 from ...config.coupling import RETRIMMING_PERIODS
 from ...config.references import Reference
 from ...config.ring import Ring
+from ...config.sections import Steering
 from ...errors import ConfigError, named_nodes
 from ...frontend.calibration import REMEDY, read_calibration
 from ...models.cycle import recorded_model
 from ...plant import PlantInfo, is_simulation
 from ..interface import Coupling, Inputs, Lesson, Ordered, Warn
 from .calibration import MOST_PERIODS, USUAL_PERIODS, Learnt
+from .reach import headroom_of, why_no_kick, why_out_of_reach
 
 if TYPE_CHECKING:
     from ...control.controller import Memory
@@ -63,6 +65,7 @@ class HostCoupling(Coupling):
         from .learning import learn
         from .probing import HostLesson
 
+        self.check_orders()
         return HostLesson(self, info, partial(learn, known=self._partly), warn=warn)
 
     def check_calibration(self, info: PlantInfo) -> None:
@@ -70,6 +73,23 @@ class HostCoupling(Coupling):
         if learnt and learnt.simulated and not is_simulation(self.config, info):
             file = self.config.bench.calibration
             raise ConfigError(f"bench.calibration: {file} is of simulated nodes, and these are real. {REMEDY}")
+
+    def obstacle_to(self, change: Steering) -> str | None:
+        table, learnt, strength = self.config.coupling, self.calibration, change.strength
+        if strength and (
+            why := table.why_too_strong(strength) or (learnt and why_out_of_reach(learnt, table, strength))
+        ):
+            return f"strength: {why}"
+        if change.kick and learnt and (why := why_no_kick(learnt, table, change.kick)):
+            return f"kick: {why}"
+        return None
+
+    def check_orders(self) -> None:
+        """The plain ring only warns of saturating drives, since a chimera may be pinned all the same."""
+        table, learnt = self.config.coupling, self.calibration
+        if learnt and not table.is_the_plain_ring and (why := why_out_of_reach(learnt, table, table.strength)):
+            raise ConfigError(f"coupling: {why}")
+        super().check_orders()
 
     def usual_lesson_s(self) -> tuple[float, float]:
         most = self.config.coupling.learn_periods or MOST_PERIODS
@@ -99,10 +119,14 @@ class HostCoupling(Coupling):
         why = "it kept only some rows" if self.calibration else "it holds only the learning of the nodes"
         return f"{why}. The host's coupling needs every tick of a run."
 
+    @cached_property
+    def _needs(self) -> Floats:
+        return self.config.coupling.needs
+
     def headroom(self, trims: Floats) -> Floats:
         if not self.calibration:
             return np.full(trims.shape, math.nan)
-        return self.calibration.headroom(trims, self.config.coupling.strength)
+        return headroom_of(self.calibration.of_nodes("shifts"), trims, self.config.coupling.strength * self._needs)
 
     def summary(self, time_s: Floats, trims: Floats) -> dict[str, Any]:
         if not (learnt := self.calibration):

@@ -17,11 +17,7 @@ STANDARD_ERRORS = 3  # in a stated error
 CURVE_POINTS = 13
 MOST_IRREGULARITY = 0.08
 USUAL_PERIODS, MOST_PERIODS = 130, 600  # of learning: for clean nodes, and by default at most
-# In strengths: how far the coupling takes a node of a pinned chimera above its trim, and below.
-_COUPLING_ABOVE, _COUPLING_BELOW = 0.9, 0.6
 _LONGEST_DELAY = 100  # periods, far beyond any that is learnt
-_LEAST_REACH = 1e-4  # so that a drive that does nothing still has a headroom
-LITTLE_HEADROOM, AMPLE_HEADROOM = 0.15, 0.3
 
 
 _Wave = Annotated[list[float], Field(min_length=LEAST_WAVE_TERMS, max_length=MOST_WAVE_TERMS)]
@@ -131,18 +127,12 @@ class Learnt(CalibrationFile):
     def irregular(self) -> NDArray[np.bool_]:
         return self.of_nodes("irregularity") > MOST_IRREGULARITY
 
-    def headroom(self, trims: Floats, strength: float) -> Floats:
-        """The share of each drive's reach that these trims and the coupling leave unused; below 0 it saturates."""
-        return headroom_of(self.of_nodes("shifts"), trims, strength)
+    @property
+    def signal_gains(self) -> Floats:
+        """The factor with which a sine as a drive shifts each node by at most 1.
 
-
-def trims_that_leave(shifts: Floats, strength: float, headroom: float) -> Floats:
-    """The lowest and the highest of each node."""
-    reach = np.array([np.minimum(shifts[:, 0], -_LEAST_REACH), np.maximum(shifts[:, -1], _LEAST_REACH)])
-    return np.asarray((1 - headroom) * reach + strength * np.array([[_COUPLING_BELOW], [-_COUPLING_ABOVE]]))
-
-
-def headroom_of(shifts: Floats, trims: Floats, strength: float) -> Floats:
-    none, whole = (trims_that_leave(shifts, strength, headroom) for headroom in (0, 1))
-    below, above = ((trims - none[side]) / (whole[side] - none[side]) for side in range(2))
-    return np.asarray(np.maximum(np.minimum(below, above), -1))
+        Its sign is that of the wiring, but a node that answers the other way than most is turned round.
+        """
+        first = self.of_nodes("response")[:, 1:3]
+        signs = np.where(first @ first[0] < 0, -1, 1)
+        return np.asarray(signs * (-1 if signs.sum() < 0 else 1) / np.maximum(np.hypot(*first.T), 1e-12))

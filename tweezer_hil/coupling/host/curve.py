@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._support.arrays import Floats
-from .calibration import CURVE_POINTS, STANDARD_ERRORS, trims_that_leave
+from .calibration import CURVE_POINTS, STANDARD_ERRORS
 from .probing import Mask, Prober, Rows
+from .reach import of_some_nodes, trims_that_leave
 from .regression import Fit, fit
 from .response import MOST_SWELL, around, enough_of, upset
 
@@ -58,9 +59,10 @@ class Sweep:
 
         One upset may have been chance, so it does not suffice to leave a node without headroom.
         """
-        sides, strength = np.zeros(self.cut.shape, dtype=bool), self._prober.config.coupling.strength
+        sides = np.zeros(self.cut.shape, dtype=bool)
+        needs, _ = of_some_nodes(self._prober.config.coupling, np.arange(self._prober.n))
         for k, curve in curves.items():
-            coupled = np.ravel(trims_that_leave(curve.shifts[None], strength, 0))
+            coupled = np.ravel(trims_that_leave(curve.shifts[None], needs[:, [k]], 0))
             lowest, highest = np.where(self.cut[:, k], coupled, curve.shifts[[0, -1]])
             sides[:, k] = [trims[k] < lowest, trims[k] > highest] & (
                 np.abs(curve.levels[[0, -1]]) < _SPENT * self.highest

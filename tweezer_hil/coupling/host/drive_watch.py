@@ -9,7 +9,8 @@ from ..._support.records import new_record
 from ...compiler import Bundle, Cube, Matrix, Vector, kernel, unpacker, viewer
 from ...config.coupling import CouplingTable
 from ...errors import named_nodes
-from .calibration import AMPLE_HEADROOM, LITTLE_HEADROOM, Learnt, headroom_of, trims_that_leave
+from .calibration import Learnt
+from .reach import AMPLE_HEADROOM, LITTLE_HEADROOM, headroom_of, trims_that_leave
 from .tracking import Tracker, node_in, tracking_in
 
 _FIRST_LOOK = 20 * math.tau  # radians, by when the trims have been found again
@@ -123,20 +124,25 @@ class DriveWatch:
     def __init__(
         self, coupling: CouplingTable, learnt: Learnt, tracker: Tracker, trims: Floats, warn: Callable[[str], None]
     ) -> None:
-        self._strength, self._shifts = coupling.strength, learnt.of_nodes("shifts")
-        self._trims, self._warn, self._drives = trims, warn, records_of(_Drive, len(trims))
-        for name, headroom in (("little", LITTLE_HEADROOM), ("ample", AMPLE_HEADROOM)):
-            low, high = trims_that_leave(self._shifts, self._strength, headroom)
-            field(_Drive, self._drives, f"{name}_low")[:], field(_Drive, self._drives, f"{name}_high")[:] = low, high
+        self._shifts, self._trims, self._warn = learnt.of_nodes("shifts"), trims, warn
+        self._drives = records_of(_Drive, len(trims))
+        self.expect(coupling.strength * coupling.needs)
         timer = new_record(_Timer, due_s=_FIRST_LOOK / tracker.clock.radians_per_s, pace=coupling.pace)
         timer.block_s = max(1 / coupling.pace, _LEAST_BLOCK) / tracker.clock.radians_per_s
         marks = records_of(_Mark, _BLOCKS + 1, len(trims))
         self.context = Bundle(_Watching(timer, tracker.context.address, trims, self._drives, marks))
 
+    def expect(self, needs: Floats) -> None:
+        """The shifts that the links take each node below its trim, and above."""
+        self._needs = needs
+        for name, headroom in (("little", LITTLE_HEADROOM), ("ample", AMPLE_HEADROOM)):
+            low, high = trims_that_leave(self._shifts, needs, headroom)
+            field(_Drive, self._drives, f"{name}_low")[:], field(_Drive, self._drives, f"{name}_high")[:] = low, high
+
     def tell(self) -> None:
         cramped, deaf = (field(_Drive, self._drives, name) > 0 for name in ("newly_cramped", "newly_deaf"))
         if cramped.any():
-            left = max(headroom_of(self._shifts, self._trims, self._strength)[cramped].min(), 0)
+            left = max(headroom_of(self._shifts, self._trims, self._needs)[cramped].min(), 0)
             self._warn(
                 f"the drive of {named_nodes(cramped)} is close to saturating: {left:.0%} of its reach is left. Bring "
                 "the node's own frequency nearer to the ring's, lower coupling.strength, or widen coupling.limits and "

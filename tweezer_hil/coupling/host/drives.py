@@ -1,6 +1,6 @@
-"""The supplement's phase model, applied to real nodes: from their phases and the two gains to a drive for each.
+"""From the nodes' phases, the two gains and any kicks to a drive for each node.
 
-A node's frequency is shifted by its trim, and by (a / 2) (σ sin(θj − θk) − cos(θj − θk)), averaged over each side.
+A node's frequency is shifted by its trim, and by what it receives over its links. Signals add to the drive instead.
 """
 
 import math
@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._support.arrays import Floats
+from ..._support.arrays import Floats, field, records_of
 from ..._support.records import new_record
-from ...compiler import Bundle, Matrix, Vector, kernel, unpacker
+from ...compiler import Bundle, Matrix, Vector, kernel, unpacker, viewer
 from ...config import Config
 from ...config.coupling import RETRIMMING_PERIODS
+from ...config.sections import Kick
 from ...control.interlocks import Tripped
 from ...control.laws import held_gains, registers_in
 from ...control.phases import to_unit_circle
@@ -24,6 +25,8 @@ from ...errors import TweezerError
 from .calibration import CURVE_POINTS, DRIVE_TERMS, Learnt
 from .drive_watch import DriveWatch, watch
 from .input_watch import InputWatch, watch_inputs
+from .network import links_of, pull_by_phases, pull_by_signals
+from .reach import KICKING_REACH
 from .tracking import (
     LOCKING,
     PHASE_GAIN,
@@ -34,20 +37,25 @@ from .tracking import (
     node_in,
     note_drives,
     shaped_drive,
+    shift_by,
+    signal_on_arrival,
     tracking_in,
 )
 
-_CENTRING = 0.5  # strengths, added to every node so that the drives stay small
 # The nodes have drifted since they were learnt, so a run begins by finding the trims again, at first quickly.
 _START, _QUICKEST, _SLOWING = RETRIMMING_PERIODS * math.tau, 2 * math.tau, 0.4
 _DRIFT_SLOWER = 5  # A steady drift is learnt this much more slowly still, after which the trim no longer lags.
 _MOST_EXCESS = 0.03  # More than this is a kick, and no drift.
 _FOLLOWING = 15 * math.tau  # over which the clock follows the frequency that the nodes share, as they age
 _LEAST_TRACKING = 80 * math.tau  # so that tracking stays slow under strong coupling too
+_KICK_ENOUGH = 1e-3  # radians
 
 
 class _Settings:
     strength: float
+    centring: float
+    tick_s: float
+    by_signals: float
     tracking: float  # its time constant; infinite for never
     ageing: float  # 1 if the clock follows the nodes
     mean_trim: float
@@ -57,23 +65,35 @@ class _Settings:
     law_gave_drives: float  # in this tick
 
 
+class _Kick:
+    left: float  # radians
+    held: float  # the shift that the node had when it began
+    shift: float  # beyond that, in the last tick
+
+
 class _Driving(NamedTuple):
     settings: _Settings
     tracker: int
+    links: int
     drive_watch: int
     input_watch: int
     trims: Vector
+    detunings: Vector
     of_law: Vector  # the drives that it gave
-    shares: Vector  # of a side's pull, by distance
+    shifts_of_law: Vector
+    kicks: Matrix  # a _Kick for each node
     shifts: Matrix  # each node's curve: the shift of frequency at each of the levels
     levels: Matrix
     shapes: Matrix
     holding_shapes: Matrix
-    twice_round: Matrix  # the phasors
-    pulls: Matrix
+    responses: Matrix
+    amplitudes: Vector  # as they were learnt
+    signal_gains: Vector
+    signals: Matrix
+    pulls: Vector
 
 
-_driving = unpacker(_Driving)
+_driving, _kick = unpacker(_Driving), viewer(_Kick)
 
 
 @kernel()
@@ -109,20 +129,31 @@ def _track(clock: TrackerClock, tracking: float, nodes: Floats, shared: float) -
 
 
 @kernel()
-def _add_pulls(phasors: Floats, minus: float, plus: float, driving: _Driving) -> None:
-    """Each node's pull becomes its sum of share (σ − i) exp(i θj)."""
-    n, twice_round, re, im = phasors.shape[1], driving.twice_round, driving.pulls[0], driving.pulls[1]
-    for k in range(n):
-        twice_round[0, k] = twice_round[0, n + k] = phasors[0, k]
-        twice_round[1, k] = twice_round[1, n + k] = phasors[1, k]
-        re[k] = im[k] = 0.0
-    for at in range(len(driving.shares)):
-        for first, gain in ((n - at - 1, minus), (at + 1, plus)):
-            cos, sin, share = twice_round[0, first:], twice_round[1, first:], driving.shares[at]
-            for k in range(n):
-                re[k] += share * (gain * cos[k] + sin[k])
-            for k in range(n):
-                im[k] += share * (gain * sin[k] - cos[k])
+def _find_pulls(time_s: float, minus: float, plus: float, phasors: Floats, driving: _Driving) -> None:
+    tracking = tracking_in(driving.tracker)
+    tick_angle = tracking.clock.radians_per_s * driving.settings.tick_s
+    if not driving.settings.by_signals:
+        pull_by_phases(driving.links, phasors, time_s, tick_angle, minus, plus, driving.pulls)
+        return
+    for k in range(len(tracking.nodes)):
+        value, slope = signal_on_arrival(node_in(tracking.nodes[k]), tracking.clock, tracking.waves[k])
+        driving.signals[0, k], driving.signals[1, k] = value / driving.amplitudes[k], -slope / driving.amplitudes[k]
+    pull_by_signals(driving.links, driving.signals, time_s, tick_angle, minus, plus, driving.pulls)
+
+
+@kernel()
+def _kicked(kick: _Kick, wanted: float, shifts: Floats, clock: TrackerClock, tick_s: float) -> float:
+    """The shift of a node that is being kicked. It does not heed its links meanwhile, which would undo a part of it."""
+    lowest, highest = shifts[0], shifts[CURVE_POINTS - 1]
+    if not kick.shift:
+        kick.held = min(max(wanted, lowest), highest)
+    kick.left -= kick.shift * clock.step
+    if abs(kick.left) < _KICK_ENOUGH:
+        kick.left = kick.shift = 0.0
+        return wanted
+    at_once = kick.left / (clock.radians_per_s * tick_s)
+    kick.shift = min(max(at_once, KICKING_REACH * (lowest - kick.held)), KICKING_REACH * (highest - kick.held))
+    return kick.held + kick.shift
 
 
 @kernel()
@@ -135,21 +166,29 @@ def _level_for(shift: float, shifts: Floats, levels: Floats) -> float:
 
 
 @kernel()
-def _couple(minus: float, plus: float, phasors: Floats, driving: _Driving, drives: Floats) -> None:
+def _couple(time_s: float, minus: float, plus: float, phasors: Floats, driving: _Driving, drives: Floats) -> None:
     settings, tracking = driving.settings, tracking_in(driving.tracker)
+    clock, locked = tracking.clock, tracking.clock.age >= LOCKING
     # The ring follows what its nodes do together, so that a common drift needs no drive.
-    shared = _follow_the_ring(tracking.clock, tracking.nodes) if settings.ageing else 0.0
-    common = _track(tracking.clock, settings.tracking, tracking.nodes, shared) + settings.mean_trim
-    _add_pulls(phasors, minus, plus, driving)
+    shared = _follow_the_ring(clock, tracking.nodes) if settings.ageing else 0.0
+    common = _track(clock, settings.tracking, tracking.nodes, shared) + settings.mean_trim
+    _find_pulls(time_s, minus, plus, phasors, driving)
     for k in range(len(drives)):
-        node, shifts = node_in(tracking.nodes[k]), driving.shifts[k]
-        trim, pull = common - node.natural, driving.pulls[1, k] * phasors[0, k] - driving.pulls[0, k] * phasors[1, k]
-        wanted = trim + settings.strength * (pull / 2 + _CENTRING) if tracking.clock.age >= LOCKING else 0.0
+        node, shifts, kick = node_in(tracking.nodes[k]), driving.shifts[k], _kick(driving.kicks[k])
+        trim, pull = common - node.natural + driving.detunings[k], driving.pulls[k]
+        by_links = 0.0 if settings.by_signals else settings.strength * (pull + settings.centring)
+        wanted = trim + by_links + driving.shifts_of_law[k] if locked else 0.0
+        if kick.left and locked:
+            wanted = _kicked(kick, wanted, shifts, clock, settings.tick_s)
         node.commanded = min(max(wanted, shifts[0]), shifts[CURVE_POINTS - 1])
         level = _level_for(node.commanded, shifts, driving.levels[k])
-        shaped = shaped_drive(node, tracking.clock, level, driving.shapes[k], driving.holding_shapes[k])
-        drive = settings.centre + shaped + next_dither(node)
-        drives[k], driving.trims[k] = min(max(drive, settings.low), settings.high), trim
+        shaped = shaped_drive(node, clock, level, driving.shapes[k], driving.holding_shapes[k])
+        drive = min(max(settings.centre + shaped + next_dither(node), settings.low), settings.high)
+        if settings.by_signals and locked:
+            both = min(max(drive + settings.strength * driving.signal_gains[k] * pull, settings.low), settings.high)
+            node.commanded += shift_by(both - drive, node, clock, driving.responses[k])  # so that it is no drift
+            drive = both
+        drives[k], driving.trims[k] = drive, trim
 
 
 @kernel(FIND_PHASORS)
@@ -172,7 +211,7 @@ def _set_drives(address: int, time_s: float, memory: Floats, phasors: Floats, dr
             driving.trims[k] = node_in(tracking.nodes[k]).commanded = 0.0
     else:
         minus, plus = held_gains(memory)
-        _couple(minus, plus, phasors, driving, drives)
+        _couple(time_s, minus, plus, phasors, driving, drives)
     for k in range(len(drives)):
         node_in(tracking.nodes[k]).drive = drives[k] - settings.centre
     note_drives(tracking)
@@ -194,44 +233,67 @@ class HostSteps(CouplingSteps):
         holding = learnt.of_nodes("handling.holding_shape") if learnt.knows_habits else np.zeros((n, DRIVE_TERMS))
         self._tracker["held_amplitude"][:] = learnt.of_nodes("amplitude") * holding.any(axis=1)
         settings = new_record(_Settings, strength=coupling.strength, mean_trim=learnt.of_nodes("trim").mean())
+        settings.centring, settings.by_signals = coupling.centring, coupling.through == "signal"
+        settings.tick_s, self._needs, self._links = 1 / rate_hz, coupling.needs, links_of(config, rate_hz)
         settings.ageing = learnt.knows_habits
         settings.tracking = max(coupling.track / coupling.pace, _LEAST_TRACKING) if coupling.track else math.inf
         settings.centre, (settings.low, settings.high) = coupling.centre, coupling.limits
         self._driving = _Driving(
             settings=settings,
             tracker=self._tracker.context.address,
+            links=self._links.address,
             drive_watch=self._watch.context.address,
             input_watch=self._inputs.context.address,
             trims=trims,
+            detunings=np.zeros(n) + coupling.detunings,
             of_law=np.zeros(n),
-            shares=np.array(config.ring.shares),
+            shifts_of_law=np.zeros(n),
+            kicks=records_of(_Kick, n),
             shifts=learnt.of_nodes("shifts"),
             levels=learnt.of_nodes("levels"),
             shapes=learnt.of_nodes("drive_shape"),
             holding_shapes=holding,
-            twice_round=np.zeros((2, 2 * n)),
-            pulls=np.zeros((2, n)),
+            responses=learnt.of_nodes("response"),
+            amplitudes=learnt.of_nodes("amplitude"),
+            signal_gains=learnt.signal_gains,
+            signals=np.zeros((2, n)),
+            pulls=np.zeros(n),
         )
         self._context, drives[:] = Bundle(self._driving), coupling.park
         super().__init__(drives, self._context.address)
 
+    def change(self, strength: float | None, kick: Kick | None, new_law: bool) -> None:
+        if strength is not None:
+            self._driving.settings.strength = strength
+            self._watch.expect(strength * self._needs)
+        if kick:
+            field(_Kick, self._driving.kicks, "left")[kick.node - 1] += math.tau * kick.turns
+        if new_law:
+            self._driving.shifts_of_law[:] = 0
+
     def take_own_part(self, answer: Any) -> Any:
-        """A law may give the drives itself, in place of the gains or beside them."""
-        n = len(self.outputs)
-        if isinstance(answer, Mapping):
-            if "drive" not in answer:
+        """A law may give the drives itself, in place of the gains or beside them, or else further shifts."""
+        driving = self._driving
+        driving.shifts_of_law[:] = 0
+        if not isinstance(answer, Mapping):
+            if hasattr(answer, "__len__") and np.ndim(answer) and len(answer) == 2:
                 return answer
-            gains, given = {name: value for name, value in answer.items() if name != "drive"}, answer["drive"]
-        elif hasattr(answer, "__len__") and np.ndim(answer) and len(answer) == 2:
-            return answer
-        else:
-            gains, given = {}, answer
+            answer = {"drive": answer}
+        if "drive" in answer and "shift" in answer:
+            raise TweezerError('your law returned both "drive" and "shift"; drives replace all shifts, so return one')
+        if "drive" in answer:
+            driving.of_law[:], driving.settings.law_gave_drives = self._for_each_node(answer["drive"], "drives"), True
+        elif "shift" in answer:
+            driving.shifts_of_law[:] = self._for_each_node(answer["shift"], "shifts")
+        return {name: value for name, value in answer.items() if name not in ("drive", "shift")}
+
+    def _for_each_node(self, given: Any, what: str) -> Floats:
+        n = len(self.outputs)
         with suppress(TypeError, ValueError):
-            if (drives := np.asarray(given)).shape == (n,) and np.isrealobj(drives) and np.isfinite(drives).all():
-                self._driving.of_law[:], self._driving.settings.law_gave_drives = drives, True
-                return gains
+            if (values := np.asarray(given)).shape == (n,) and np.isrealobj(values) and np.isfinite(values).all():
+                return values
         raise TweezerError(
-            f"your law returned {answer!r:.200}; it must return the two gains, (minus, plus), or {n} finite drives"
+            f"your law returned {given!r:.200}; it must return the two gains, (minus, plus), or {n} finite {what}"
         )
 
     def tell_news(self) -> None:

@@ -9,10 +9,11 @@ from ..._support.arrays import Floats
 from ...errors import NotLearnt, named_nodes
 from ...frontend.calibration import FORMAT_FOR_HOST, rig_of
 from ...plant import is_simulation
-from .calibration import STANDARD_ERRORS, Errors, Habits, Handling, Learnt, LearntNode, headroom_of
+from .calibration import STANDARD_ERRORS, Errors, Habits, Handling, Learnt, LearntNode
 from .curve import Curve
 from .listening import FreeRunning
 from .probing import Prober
+from .reach import headroom_of, of_some_nodes
 from .response import Response
 from .tracking import PHASE_GAIN
 from .wiring import Wiring
@@ -126,7 +127,8 @@ def _common_frequency(prober: Prober, nodes: dict[int, LearntNode], *, resumed: 
     shifts, tried = np.array([node.shifts for node in nodes.values()]), np.median(natural) + _COMMON_FREQUENCIES
     trims = tried[:, None] - natural
     reached = (trims >= shifts[:, 0]) & (trims <= shifts[:, -1])
-    room = headroom_of(shifts, trims, prober.config.coupling.strength).min(1, where=reached, initial=_ENOUGH_HEADROOM)
+    needs, detunings = of_some_nodes(prober.config.coupling, np.array(list(nodes)))
+    room = headroom_of(shifts, trims + detunings, needs).min(1, where=reached, initial=_ENOUGH_HEADROOM)
     best = max(range(len(tried)), key=lambda at: (reached[at].sum(), room[at]))
     if (far := ~reached[best]).any():
         worst, numbers = int(np.abs(trims[best] * far).argmax()), np.array(list(nodes))

@@ -26,7 +26,7 @@ _WEAKEST, _DEAD = 0.5, 0.1  # strengths: that a drive has to reach, and below wh
 _PULL, _PULLED, _RELAXING = 0.3, 8, 12  # a share of the amplitude, and for how long
 _QUIET, _SHORTEST_SWEEP = 12, 12
 _RECENT = 32
-_SPARE_SHIFT, _MOST_SHIFT = 0.02, 0.45
+_SPARE_SHIFT, _MOST_SHIFT, _AMPLY = 0.02, 0.45, 1.3  # the last times what the links need
 _CURVE_ENOUGH = 0.35  # strengths: the error of the shifts that a run needs
 _TRIMMED, _SETTLING = 40, 8
 _DITHER = 1 / 256  # of the limits' span: a step of an 8-bit converter
@@ -108,7 +108,7 @@ def _refuse_weak_drives(prober: Prober, responses: dict[int, Response], tried: M
     coupling, (shifts, doubts) = prober.config.coupling, np.zeros((2, prober.n))
     for k, response in responses.items():
         shifts[k], doubts[k] = response.size * prober.reach, response.doubt * prober.reach
-    needed, at_most = _WEAKEST * (coupling.strength or _DEAD * coupling.pace), shifts + 2 * doubts
+    needed, at_most = _WEAKEST * (coupling.strength * coupling.pull or _DEAD * coupling.pace), shifts + 2 * doubts
     if not (prober.sound & tried & (at_most < needed)).any():
         return
     weak = prober.sound & tried & (shifts < needed)
@@ -156,7 +156,8 @@ def _refitted(prober: Prober, probes: Probes, before: dict[int, Response]) -> Ti
 
 def _sweep(prober: Prober, responses: dict[int, Response]) -> Ticks[tuple[Floats, dict[int, Curve]]]:
     """Each node's shape, and its curve as far as its trim and the coupling will need."""
-    tracker, pace = prober.tracker, max(prober.config.coupling.strength, USUAL_STRENGTH)
+    tracker, coupling = prober.tracker, prober.config.coupling
+    pace = max(coupling.pace, USUAL_STRENGTH)
     shapes, slopes = np.zeros((prober.n, DRIVE_TERMS)), np.ones(prober.n)
     for k, response in responses.items():
         shapes[k] = response.best_shape()
@@ -165,19 +166,19 @@ def _sweep(prober: Prober, responses: dict[int, Response]) -> Ticks[tuple[Floats
     tracker.keep_shapes_in_step()
     prober.inputs.expect_shifts()
     trims = np.median(tracker["natural"][prober.sound]) - tracker["natural"]
-    sweep = Sweep(
-        prober, shapes, slopes, np.clip(np.array([-trims, trims]) + 2 * pace + _SPARE_SHIFT, pace, _MOST_SHIFT)
-    )
+    detuned, for_the_links = trims + coupling.detunings, _AMPLY * coupling.strength * coupling.needs
+    goals = np.maximum([-trims, trims], [-detuned, detuned]) + np.maximum(2 * pace, for_the_links) + _SPARE_SHIFT
+    sweep = Sweep(prober, shapes, slopes, np.clip(goals, min(pace, _MOST_SHIFT), _MOST_SHIFT))
     prober.step, prober.each_period, sweeps = SWEEPING, sweep.next_period, 0
     while True:
         periods, sweeps = max(min(prober.periods_left, SWEEP_PERIODS + _QUIET), _SHORTEST_SWEEP), sweeps + 1
         sweep.start(int(periods * SWEEP_PERIODS / (SWEEP_PERIODS + _QUIET)))
         yield from prober.wait(int(periods))
         curves = yield from _curves(prober, sweep)
-        errors = [np.interp(trims[k] + [-pace, pace], curve.shifts, curve.errors) for k, curve in curves.items()]
+        errors = [np.interp(detuned[k] + [-pace, pace], curve.shifts, curve.errors) for k, curve in curves.items()]
         if np.mean(errors) < _CURVE_ENOUGH * pace * sweeps or prober.periods_left < SWEEP_PERIODS:
             break
-    if (doubted := sweep.in_doubt(curves, trims)).any() and prober.periods_left > SWEEP_PERIODS + _QUIET:
+    if (doubted := sweep.in_doubt(curves, detuned)).any() and prober.periods_left > SWEEP_PERIODS + _QUIET:
         yield from prober.wait(sweep.start_again(doubted))
         curves = yield from _curves(prober, sweep)
     prober.rest()

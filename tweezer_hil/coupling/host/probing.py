@@ -369,7 +369,7 @@ class HostLesson:
         self.config = replace(config, loop=loop, control=control, schedule=(), mqtt=None, record=record)
         self.memory = Memory(self.config, info, len(LESSON_SETTINGS), len(coupling.node_columns))
         self.outputs, self._interlocks = self.memory.of_nodes[0], coupling.interlocks(info)
-        self._prober = Prober(config, info, self.outputs, warn)
+        self._prober = Prober(replace(config, coupling=config.coupling_at_its_strongest), info, self.outputs, warn)
         self._steps = method(self._prober)
         self.calibration: CalibrationFile | None = None
 

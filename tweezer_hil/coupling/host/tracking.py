@@ -233,17 +233,39 @@ def _shape(cos: float, sin: float, terms: Floats) -> float:
 
 
 @kernel()
-def shaped_drive(node: TrackedNode, clock: TrackerClock, level: float, shape: Floats, holding: Floats) -> float:
-    """From its rest. A node that runs faster than when it was learnt will be further on when the drive arrives."""
+def _shapes_phase(node: TrackedNode, clock: TrackerClock) -> tuple[float, float]:
+    """Its cosine and sine. A node that runs faster than when it was learnt will be further on when a drive arrives."""
     ahead = clock.lead * (node.natural + node.commanded) - node.learnt_lead
     if abs(ahead) < _SMALL_ANGLE:
-        cos, sin = _turned(node.cos, node.sin, ahead)
-    else:
-        cos, sin = math.cos(node.phase + ahead), math.sin(node.phase + ahead)
+        return _turned(node.cos, node.sin, ahead)
+    return math.cos(node.phase + ahead), math.sin(node.phase + ahead)
+
+
+@kernel()
+def shaped_drive(node: TrackedNode, clock: TrackerClock, level: float, shape: Floats, holding: Floats) -> float:
+    """From its rest."""
+    cos, sin = _shapes_phase(node, clock)
     drive = level * _shape(cos, sin, shape)
     if node.held_amplitude:
         drive += max(1 - node.amplitude / node.held_amplitude, -_MOST_HELD) * _shape(cos, sin, holding)
     return drive
+
+
+@kernel()
+def shift_by(drive: float, node: TrackedNode, clock: TrackerClock, response: Floats) -> float:
+    """Of the node's frequency, by a drive that is given now. A term of the `response` is a mean over a period."""
+    cos, sin = _shapes_phase(node, clock)
+    return float(drive * (2 * _shape(cos, sin, response) - response[0]))
+
+
+@kernel()
+def signal_on_arrival(node: TrackedNode, clock: TrackerClock, wave: Floats) -> tuple[float, float]:
+    """The measured value less its offset, and its slope by the phase, as they will be while this tick's drive acts."""
+    phase = node.phase + clock.shown_after_s * clock.radians_per_s * (node.natural + node.arrived)
+    now, _ = _wave(node.cos, node.sin, wave, int(clock.harmonics))
+    then, slope = _wave(math.cos(phase), math.sin(phase), wave, int(clock.harmonics))
+    value = node.own - node.offset + node.amplitude * (then - now)
+    return value if math.isfinite(value) else node.amplitude * then, node.amplitude * slope
 
 
 @kernel()
