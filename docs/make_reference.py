@@ -4,6 +4,8 @@ import json
 import re
 from pathlib import Path
 
+from tweezer_hil.drivers.lines.settings import LinesSettings
+
 from tweezer_hil.config.backends import backend_class
 from tweezer_hil.config.check import SECTIONS
 from tweezer_hil.config.outputs import GainTable, OutputTable
@@ -63,6 +65,7 @@ def page():
         *backends("sim"),
         section("### The analog front end", WiredSettings),
         *backends("serial", "nidaq", "spice"),
+        section("### [plant.lines]", LinesSettings),
         *core("bench", "safety", "record", "analysis"),
         section("## [outputs.NAME]", OutputTable),
         section("### The gains among declared outputs", GainTable),

@@ -28,6 +28,8 @@ double sent_at[MOST_SENT];
 
 double mega_time(void) { return (double)avr->cycle / HZ; }
 
+int mega_register(int address) { return avr->data[address]; }
+
 static void edge(avr_irq_t *irq, uint32_t level, void *drive) {
     __typeof__(pins[0]) *pin = &pins[(long)drive];
     pin->high_for += pin->high * (avr->cycle - pin->since);

@@ -40,7 +40,8 @@ def refuse_unservable(config: Config) -> None:
 
 def stages(config: Config, parked: probe.Trace, node: int | None, progress: bool) -> Iterator[list[Finding]]:
     yield [findings.dead(config, parked), findings.clipped(config, parked)]
-    if not (again := _at_other_rates(config)):
+    # A device with a rate of its own shows the same aliases whatever the config asks for.
+    if not (again := [parked] if parked.info.details.get("fixed_rate") else _at_other_rates(config)):
         found = "the device takes no tick rate near this one, so an alias cannot be ruled out"
         yield [findings.fails("f0_hz", found, "Choose a loop.rate_hz that leaves a sixth of room to one side.")]
         return

@@ -164,11 +164,13 @@ class _Checker:
             return None
         if outputs != GAINS and not demands.no_other_outputs and (why := why_it_cannot_write(plant_class, outputs)):
             self.faults.append(f"outputs: {why}")
-        if (pacing := self.sound.get("loop.pacing")) and pacing not in plant_class.pacings:
-            options = " or ".join(f'"{option}"' for option in plant_class.pacings)
-            self.faults.append(f'loop.pacing: the {backend} backend needs {options}, not "{pacing}"')
         name = table_of(backend)
-        return Plant(backend, tables, self.table(f"plant.{name}", plant_class.settings_model, raw.get(name, {})))
+        settings = self.table(f"plant.{name}", plant_class.settings_model, raw.get(name, {}))
+        pacings = (*plant_class.pacings, *getattr(settings, "further_pacings", ()))
+        if (pacing := self.sound.get("loop.pacing")) and pacing not in pacings:
+            options = " or ".join(f'"{option}"' for option in pacings)
+            self.faults.append(f'loop.pacing: the {backend} backend needs {options}, not "{pacing}"')
+        return Plant(backend, tables, settings)
 
     def _idle_backend(self, name: str, table: object) -> None:
         # Only for misspelt keys: a rig's wiring must not stop its simulated twin from running at another size.

@@ -93,6 +93,8 @@ class Lag:
 
 
 LONGEST_BEHIND = 20  # times safety.max_age_s
+NOT_DUE = -(2**62)  # in place of a slot
+_MOST_EARLY = 0.75  # of a tick. It is above a half, so that jitter at a slot's edge costs no samples.
 
 
 def slot_from(time_s: float, rate_hz: float) -> int:
@@ -111,6 +113,15 @@ class Slots:
         self._rate_hz, self._max_missed = rate_hz, config.max_missed
         self._missed_at_tick = self._behind_at_tick = -1
         self._in_a_row, self._behind_s, self._last_old_s = 0, 0.0, -math.inf
+        self._last_time_s = -math.inf
+
+    def of(self, time_s: float, expected: int) -> int:
+        """A sample's slot, by the device's clock. If that gains on the ticks, now and then a sample is NOT_DUE."""
+        place, last_time_s, self._last_time_s = time_s * self._rate_hz, self._last_time_s, time_s
+        slot = round(place)
+        if slot == expected - 1 and (time_s - last_time_s) * self._rate_hz > 0.5:
+            return expected if expected - place <= _MOST_EARLY else NOT_DUE
+        return slot
 
     def miss(self, count: int, ticks: int) -> None:
         if count < 0:

@@ -18,7 +18,7 @@ from ..coupling.interface import Inputs
 from ..plant import OscillatorPlant, Sample, sender_for
 from ..recording.push import Thinner, push
 from ..recording.recorder import Recorder
-from .pacing import Lag, Slots, WallClock, slot_from
+from .pacing import NOT_DUE, Lag, Slots, WallClock, slot_from
 
 _CHECK_RECORDER_NS = 50_000_000
 _FULL_BUFFER_S = 0.002  # that simulated time then waits
@@ -126,7 +126,9 @@ class Ticker:
             time_s, self._last_arrival_ns = sample.time_s - origin_s, arrived
             age = lag.of(time_s, started, arrived) if lag else (slot / rate_hz - time_s) * 1e9
             if on_device:
-                slot, late = round(time_s * rate_hz), int(age) if lag else 0
+                slot, late = slots.of(time_s, expected), int(age) if lag else 0
+                if slot == NOT_DUE:
+                    continue
             if slot != expected or slot >= end:
                 slots.miss(min(slot, end) - expected, self.ticks)
                 if slot >= end:
@@ -165,7 +167,7 @@ class Ticker:
             while recorder and not self._push(
                 recorder.memory, self._memory, extras, state, tick, slot, time_s,
                 late_ns, read_ns, compute_ns, written - computed,
-            ) and self._simulated:  # fmt: skip
+            ) and not self.in_real_time:  # fmt: skip
                 recorder.check()
                 time.sleep(_FULL_BUFFER_S)
         else:
