@@ -61,6 +61,11 @@ def encoding_of(start: bytes) -> str:
     return "utf-8" if not even + odd else "utf-16-le" if odd > even else "utf-16-be"
 
 
+def decode(raw: bytes) -> str:
+    """Text from UTF-8, -16 or -32. Bytes of any other code page become U+FFFD, which is harmless in a comment."""
+    return re.sub(r"\r+\n|\r", "\n", raw.decode(encoding_of(raw), errors="replace").lstrip("\ufeff").rstrip("\x1a"))
+
+
 def free_name(file: Path) -> Path:
     """The name itself, or else with -2, -3... before its suffix."""
     names = (file.with_stem(f"{file.stem}-{count}") for count in itertools.count(2))

@@ -11,10 +11,11 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from .._support.files import DEEPEST, TOO_DEEP, encoding_of, too_deep, write_new
+from .._support.files import DEEPEST, TOO_DEEP, decode, too_deep, write_new
 from ..errors import ConfigError, TweezerError, without_passwords
 from .check import check_config
 from .config import Config
+from .network import MOST_NODES
 from .references import anchored, reference_to
 
 ConfigSource = Config | str | os.PathLike[str] | Mapping[str, Any]
@@ -136,6 +137,16 @@ def _plain(value: Any) -> Any:
         return [_plain(item) for item in value]
     if callable(value):
         return reference_to(value)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "columns") and hasattr(value, "index"):  # a DataFrame
+        if list(value.index) != list(value.columns) and set(value.index) == set(value.columns):
+            raise ConfigError("a DataFrame has its rows and its columns in different orders. Give frame[frame.index]")
+        value = value.to_numpy()
+    if hasattr(value, "toarray"):  # a sparse matrix
+        if max(value.shape) > MOST_NODES:
+            raise ConfigError(f"a sparse matrix of shape {value.shape} is too large; the most is {MOST_NODES} nodes")
+        value = value.toarray()
     return value.tolist() if hasattr(value, "tolist") else value
 
 
@@ -195,11 +206,6 @@ _HINTS = [
     (r"=\s*(?!true|false)[A-Za-z/]", "Put text in quotes."),
     (r"=\s*[\d.]+\s*[A-Za-df-z%]", "Write the number without its unit."),
 ]
-
-
-def decode(raw: bytes) -> str:
-    """Text from UTF-8, -16 or -32. Bytes of any other code page become U+FFFD, which is harmless in a comment."""
-    return re.sub(r"\r+\n|\r", "\n", raw.decode(encoding_of(raw), errors="replace").lstrip("\ufeff").rstrip("\x1a"))
 
 
 def parse_toml(raw: bytes, name: str) -> dict[str, Any]:

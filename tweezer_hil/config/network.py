@@ -1,6 +1,7 @@
 """The links that the host couples its nodes by: their weights and delays, and the function H that acts along each."""
 
 import math
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ from pydantic import Field, ValidationInfo, model_validator
 
 from .._support.arrays import Floats
 from .fields import Table, is_number, known
+from .matrix_file import read_matrix
 
 MOST_NODES, MOST_HARMONICS = 256, 16
 _LARGEST = 1e6  # of a weight or a term
@@ -59,10 +61,10 @@ def delays_in(given: Any, info: ValidationInfo) -> float | Rows:
 
 def _square(given: Any, info: ValidationInfo, lowest: float, entry: str) -> Rows:
     """A file is read here, so that the config, and with it a run's folder, holds the numbers themselves."""
-    if isinstance(given, str):
+    if isinstance(given, str) and given:
         if known(info, "run no code"):
             raise ValueError("names a file, where a recorded config holds the rows")
-        raise ValueError("should be rows")
+        given = read_matrix(Path(given))
     if not isinstance(given, list) or not given or not all(isinstance(row, list) for row in given):
         raise ValueError(f"should be rows of numbers, such as [[0, 1], [1, 0]], or a file's name; not {given!r:.60}")
     if not 2 <= len(given) <= MOST_NODES:

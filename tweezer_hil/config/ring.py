@@ -53,7 +53,8 @@ def known_equations(info: ValidationInfo) -> Equations | None:
 
 
 def _has_a_network(info: ValidationInfo) -> bool:
-    return known(info, "coupling.network") is not None
+    is_at_fault = known(info, "coupling.by") and "coupling.network" not in (info.context or {})
+    return bool(is_at_fault) or known(info, "coupling.network") is not None
 
 
 class Ring(Table):
