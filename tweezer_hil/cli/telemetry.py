@@ -81,7 +81,11 @@ def send(
     url: UrlArgument,
     words: Annotated[
         list[str],
-        typer.Argument(metavar="COMMAND...", help="ks=1 ka=2 target=6 rescue=true params.NAME=1 note=TEXT stop"),
+        typer.Argument(
+            metavar="COMMAND...",
+            help="ks=1 ka=2 target=6 rescue=true params.NAME=1 strength=0.05 kick.node=5 kick.turns=0.25 note=TEXT "
+            "stop",
+        ),
     ],
     rig: RigOption = None,
     ca_file: CaOption = None,

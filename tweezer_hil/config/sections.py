@@ -254,6 +254,8 @@ class Commands(Table):
     """The lowest and the highest `ks` that a command or the live page may set."""
     ka: Range = (0.0, 10.0)
     """The same for `ka`."""
+    strength: Range | None = None
+    """The same for `coupling.strength`, under host coupling. By default it may be any that the drives can reach."""
 
 
 def _numbers(params: dict[str, Any]) -> dict[str, Any]:

@@ -41,13 +41,13 @@ class Command(NamedTuple):
 
 
 class Memory:
-    """The one flat `array` that registers.py lays out, and from which a row is made. `of_nodes` are the coupling's."""
+    """The one flat `array` that registers.py lays out, and from which a row is made. It ends with the coupling's."""
 
-    def __init__(self, config: Config, info: PlantInfo, settings: int, of_each_node: int) -> None:
+    def __init__(self, config: Config, info: PlantInfo, settings: int, of_coupling: int, of_each_node: int) -> None:
         control, self.outputs = config.control, config.outputs_within(info.gain_range)
-        sizes = REGISTERS, CHANNEL * len(self.outputs), settings, of_each_node * config.ring.n
+        sizes = REGISTERS, CHANNEL * len(self.outputs), settings, of_coupling, of_each_node * config.ring.n
         self.array = np.zeros(sum(sizes))
-        _, channels, self.settings, of_nodes = np.split(self.array, np.cumsum(sizes[:-1]))
+        _, channels, self.settings, self.of_coupling, of_nodes = np.split(self.array, np.cumsum(sizes[:-1]))
         self.of_nodes, channels = of_nodes.reshape(of_each_node, config.ring.n), channels.reshape(-1, CHANNEL)
         self.wanted, self.values, self.parked = (field(Channel, channels, name) for name in ("wanted", "value", "park"))
         for row, output in zip(channels, self.outputs, strict=True):
@@ -96,12 +96,13 @@ class Controller:
     def change(self, command: Command) -> None:
         memory, registers = self.memory, self.memory.registers
         registers.changes += 1
+        if command.target not in (None, registers.target):
+            registers.circled = 0  # A chimera that is dragged round the ring is in no trap.
         for name in ("ks", "ka", "target", "law", "rescue"):
             if (value := getattr(command, name)) is not None:
                 setattr(registers, name, value)
         if command.target is not None:
             weigh_halves(command.target, self.weights)
-            registers.circled = 0  # A chimera that is dragged round the ring is in no trap.
         self._steps.change(command.strength, command.kick, new_law=command.law is not None)
         if command.params or command.law is not None:
             memory.wanted[:] = memory.parked  # A built-in law sets the gains only.

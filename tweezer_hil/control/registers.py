@@ -1,7 +1,7 @@
 """The controller's settings and memory. They are one flat array, because every argument of a compiled call costs time.
 
 It holds `Registers`, then a `Channel` for each output, then the law's changeable settings, and then what the
-coupling records of each node.
+coupling records: of itself, and of each node.
 """
 
 from enum import IntEnum
@@ -59,6 +59,15 @@ class Registers(Status):
     place_re: float  # that place, smoothed, as a direction on the ring
     place_im: float
     circled: float  # radians, lately
+
+
+class CouplingStatus:
+    """What every row records of a coupling that can be steered. At most one kick begins in a tick."""
+
+    strength: float
+    kicks: float  # so far
+    kick_node: float  # of the latest
+    kick_turns: float
 
 
 class Channel:

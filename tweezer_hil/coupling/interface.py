@@ -74,6 +74,7 @@ class Ordered(NamedTuple):
 
 
 class Coupling(ABC):
+    columns: ClassVar[tuple[str, ...]] = ()  # what a row holds of the coupling itself
     node_columns: ClassVar[Mapping[str, str]] = {}  # the unit of each thing that a row holds for every node
     written: ClassVar[str] = "outputs"  # the key of `Run.chunks` for what the plant was given
     tracks_phases: ClassVar[bool] = False  # whether a phase rests on all samples so far, and so needs every tick
@@ -143,7 +144,7 @@ class Coupling(ABC):
 
         self.check_orders()
         config, laws = self.config, laws or UserLaws(self.config)
-        memory = Memory(config, info, len(laws.recorded), len(self.node_columns))
+        memory = Memory(config, info, len(laws.recorded), len(self.columns), len(self.node_columns))
         interlocks = self.interlocks(info) if guarded else None
         return Controller(config, self.ring, info, memory, self._steps(memory, info, warn), laws, interlocks)
 
@@ -152,18 +153,21 @@ class Coupling(ABC):
 
         return Interlocks(self.config.safety, self.ring, info, self.labels, self._usual_swing())
 
-    def headroom(self, trims: Floats) -> Floats:
+    def headroom(self, trims: Floats, strength: float) -> Floats:
         """The share of each drive's reach that is left at these trims. Without drives, there are none of either."""
         return trims.copy()
 
-    def trim_history(self, time_s: Floats, trims: Floats) -> TrimHistory:
+    def trim_history(self, time_s: Floats, trims: Floats, strengths: Floats) -> TrimHistory:
         kept = slice(None, None, max(1, math.ceil(len(time_s) / _MOST_POINTS)))
-        history = TrimHistory(time_s[kept].copy(), trims[kept].copy(), self.headroom(trims[kept]))
+        history = TrimHistory(time_s[kept].copy(), trims[kept].copy(), trims[kept].copy())
+        for strength in set(strengths[kept].tolist()):
+            held = strengths[kept] == strength
+            history.headroom[held] = self.headroom(history.trims[held], strength)
         by_law = ~history.trims.any(axis=1)
         history.trims[by_law] = history.headroom[by_law] = math.nan
         return history
 
-    def summary(self, time_s: Floats, trims: Floats) -> dict[str, Any]:
+    def summary(self, time_s: Floats, trims: Floats, strengths: Floats) -> dict[str, Any]:
         """What its columns add to a run's summary."""
         return {}
 

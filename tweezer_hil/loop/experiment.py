@@ -151,6 +151,8 @@ class Experiment:
         law: str | Law | None = None,
         rescue: bool | None = None,
         params: Mapping[str, float] | None = None,
+        strength: float | None = None,
+        kick: Mapping[str, float] | None = None,
     ) -> None:
         """Apply new settings together, between the next two ticks. Any thread may call it.
 
@@ -166,11 +168,16 @@ class Experiment:
             Whether synchrony is broken up from now on.
         params : dict, optional
             New values for settings of your own law.
+        strength : float, optional
+            Under host coupling, the new value of ``coupling.strength``.
+        kick : dict, optional
+            Under host coupling, a node and the part of a turn, from -1 to 1, by which its phase is to be moved on,
+            such as ``{"node": 5, "turns": 0.25}``.
 
         Raises
         ------
         ConfigError
-            If a value is not allowed. Nothing is then changed.
+            If a value is not allowed, or the drives cannot reach it. Nothing is then changed.
         TweezerError
             If the run has ended.
         """
@@ -179,7 +186,8 @@ class Experiment:
         values = plain({"ks": ks, "ka": ka, "target": target, "rescue": rescue, "params": params})
         values["law"] = law if isinstance(law, str) else None
         change = check_table("control", Change, values, self.config.ring.n)
-        self._session.inbox.commands.append(self._session.command(change, law))
+        of_coupling = check_table("coupling", Change, plain({"strength": strength, "kick": kick}), self.config.ring.n)
+        self._session.order(change.model_copy(update={"strength": of_coupling.strength, "kick": of_coupling.kick}), law)
 
     def stop(self) -> None:
         """Ask the loop to end after this tick. It returns at once; `wait` waits for the end."""

@@ -13,10 +13,11 @@ import numpy as np
 
 from .._support.arrays import Floats
 from .._support.progress import when_slow
+from ..config.check import check_table
 from ..config.imports import is_python
 from ..config.load import overridden
 from ..config.references import find_source, given_in_python, top_level_places
-from ..config.sections import BUILT_IN_LAWS
+from ..config.sections import BUILT_IN_LAWS, Steering
 from ..control.controller import Command
 from ..control.law import Law
 from ..control.law_settings import UserLaws, checked_settings
@@ -138,6 +139,7 @@ class _Player:
         self._fixed = {key for key in _CHANGEABLE if f"control.{key}" in overrides}
         self._followed = [key for key in run.changeable_settings if not _is_overridden(key, overrides)]
         self._held: tuple[float, ...] | None = None
+        self._to_the_coupling = _commands_to_the_coupling(run)
 
         ran_in_python = any(given_in_python(entry["name"]) for entry in run.meta["laws"])
         self._place_of: Callable[[float], int]
@@ -167,9 +169,12 @@ class _Player:
         recorded = np.hstack([rows["outputs"], rows[self._run.coupling.written]])
         again, of_law = np.empty_like(recorded), len(controller.memory.values)
         columns = [rows[key].tolist() for key in (*_CHANGEABLE, *(SETTING + key for key in self._followed))]
-        for i, (time_s, settings) in enumerate(zip(rows["time_s"].tolist(), zip(*columns, strict=True), strict=True)):
+        ticks = zip(rows["tick"].tolist(), rows["time_s"].tolist(), zip(*columns, strict=True), strict=True)
+        for i, (tick, time_s, settings) in enumerate(ticks):
             if settings != self._held:
                 self._change_to(settings)
+            if tick in self._to_the_coupling:
+                controller.change(self._to_the_coupling[tick])
             controller.tick(rows["state"][i], time_s)
             again[i, :of_law], again[i, of_law:] = controller.memory.values, controller.outputs
         if self._thinned:
@@ -190,6 +195,16 @@ class _Player:
         changes["law"] = place
         self._controller.change(Command(**changes, params=params))
         self._held = settings
+
+
+def _commands_to_the_coupling(run: Run) -> dict[int, Command]:
+    """Each recorded change of strength and each kick, by its tick."""
+    commands = {}
+    for change in run.changes if run.steerable else ():
+        if asked := {key: value for key, value in change.items() if key in ("strength", "kick")}:
+            checked = check_table(f"the row of tick {change['tick']}", Steering, asked, run.config.ring.n)
+            commands[change["tick"]] = Command(strength=checked.strength, kick=checked.kick)
+    return commands
 
 
 def _is_overridden(setting: str, overrides: Mapping[str, Any]) -> bool:

@@ -3,6 +3,7 @@
 import logging
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
@@ -13,7 +14,7 @@ from typing import Any, Literal, NamedTuple
 from .._support.files import write_new
 from ..config import Config
 from ..config.backends import backend_class
-from ..config.sections import BUILT_IN_LAWS, Change
+from ..config.sections import BUILT_IN_LAWS, Change, Steering
 from ..control.controller import Command, Controller
 from ..control.interlocks import Tripped
 from ..control.law import Law
@@ -129,15 +130,18 @@ class Session:
         if late := [at_s for at_s, _ in self._plan.schedule if not isinstance(duration_s, str) and at_s > duration_s]:
             log.warning(f"the run ends before the schedule's entry at {late[0]:g} s.")
 
-    def command(self, change: Change, law: str | Law | None) -> Command:
+    def order(self, change: Change, law: str | Law | None) -> None:
         """A law that is new to the run is in its folder before any row refers to it."""
         with self._meta_lock:
+            if obstacle := self.coupling.obstacle_to(change):
+                raise ConfigError(f"coupling.{obstacle}")
             known = len(self._plan.laws.entries)
             try:
-                return self._plan.command(change, law, self._laws.params)
+                command = self._plan.command(change, law, self._laws.params)
             finally:
                 if self.folder and len(self._plan.laws.entries) > known:
                     run_folder.write_meta(self.home, self._meta)
+            self.inbox.commands.append(command)
 
     def conduct(self, breakable: Breakable) -> None:
         plant = self._plant = backend_class(self.config.plant.backend)(self.config)
@@ -234,10 +238,11 @@ class Session:
         if not (completed and (calibration := lesson.calibration)):
             return completed
         plant.park()  # From here until the run's first tick nobody watches the nodes, so nothing slow belongs here.
-        self.coupling = self.coupling.calibrated(calibration)
         with self._meta_lock:
-            self._meta["calibration"] = calibration.as_tables()
+            self.coupling, self._meta["calibration"] = self.coupling.calibrated(calibration), calibration.as_tables()
             run_folder.write_meta(self.home, self._meta)
+            self.inbox.take_from(recorder, self._laws, 0)  # One that waits there was checked without the calibration.
+            self.inbox.commands = deque(map(self._within_reach, self.inbox.commands))
         write_new(self.home / run_folder.CALIBRATION, calibration.as_toml())
         if self._only_lesson:
             return True
@@ -246,6 +251,15 @@ class Session:
         for doubt in self.coupling.doubts():
             self._notices.warn(doubt)
         return self._run(self._controller(), ticker.end_s, breakable)
+
+    def _within_reach(self, command: Command) -> Command:
+        """What came during the lesson, without a strength or a kick that the drives have turned out not to reach."""
+        for key in ("strength", "kick"):
+            if obstacle := self.coupling.obstacle_to(Steering(**{key: getattr(command, key)})):
+                self._notices.warn(f"a command that came while the nodes were learnt is left out. Its {obstacle}")
+                nothing: dict[str, Any] = {key: None}
+                command = command._replace(**nothing)
+        return command
 
     def _run(self, controller: Controller, start_s: float, breakable: Breakable) -> bool:
         plant, config, rate_hz = self._plant, self.config, self._plant.info.rate_hz

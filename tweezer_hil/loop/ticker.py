@@ -9,6 +9,7 @@ from time import perf_counter_ns
 import numpy as np
 
 from .._support.arrays import Floats
+from ..config.sections import Kick
 from ..control.controller import Command, Controller
 from ..control.law_settings import UserLaws
 from ..control.laws import registers_in
@@ -43,33 +44,47 @@ class Inbox:
         asked, settings = waiting
         params = {key: value for key, value in zip(laws.recorded, settings, strict=False) if not math.isnan(value)}
         if accepted := not params or laws.accepts(params):
-            values = asked.ks, asked.ka, asked.target, asked.rescue
-            ks, ka, target, rescue = (None if math.isnan(value) else value for value in values)
-            self.commands.append(Command(ks, ka, target, None, rescue, params))
+            values = asked.ks, asked.ka, asked.target, asked.rescue, asked.strength
+            ks, ka, target, rescue, strength = (None if math.isnan(value) else value for value in values)
+            kick = None if math.isnan(asked.kick_node) else Kick(node=int(asked.kick_node), turns=asked.kick_turns)
+            self.commands.append(Command(ks, ka, target, None, rescue, params, strength, kick))
             if asked.stop:
                 self.stop("a stop command")
         recorder.answer(tick, refused=not accepted)
 
 
 class Orders:
-    """The changes that a controller is given between ticks. In the `schedule`, None for a command stops the run."""
+    """The changes that a controller is given between ticks. In the `schedule`, None for a command stops the run.
+
+    A row has room for one kick, so kicks that come together begin in ticks that follow each other.
+    """
 
     def __init__(
         self, controller: Controller, inbox: Inbox, schedule: Sequence[tuple[float, Command | None]], rate_hz: float
     ) -> None:
         self._controller, self._inbox = controller, inbox
         self._schedule = deque((slot_from(at_s, rate_hz), command) for at_s, command in schedule)
+        self._kicks: deque[Kick] = deque()
 
     def obey(self, slot: int) -> int:
-        """Those that are due or waiting. Returns the slot of the next scheduled one."""
+        """Those that are due or waiting. Returns the slot at which the next is due."""
         while self._schedule and self._schedule[0][0] <= slot:
             if (command := self._schedule.popleft()[1]) is None:
                 self._inbox.stop("the schedule said stop")
             else:
-                self._controller.change(command)
+                self._give(command)
         while self._inbox.commands:
-            self._controller.change(self._inbox.commands.popleft())
+            self._give(self._inbox.commands.popleft())
+        if self._kicks:
+            self._controller.change(Command(kick=self._kicks.popleft()))
+        if self._kicks:
+            return slot + 1
         return self._schedule[0][0] if self._schedule else _NEVER
+
+    def _give(self, command: Command) -> None:
+        if command.kick:
+            self._kicks.append(command.kick)
+        self._controller.change(command._replace(kick=None))
 
 
 class Ticker:

@@ -34,6 +34,9 @@ class FromWriter:
     target: float
     rescue: float
     stop: float
+    strength: float
+    kick_node: float
+    kick_turns: float
 
 
 # These lie in front of the rows, on cache lines of their own. A command's settings for the law follow them.

@@ -28,10 +28,12 @@ from ..models.cycle import record_of, recorded_model
 from ..plant import PlantInfo, is_simulation, names_a_virtual_board
 from .row import columns
 
-FORMAT = 2
+FORMAT = 3
+FIRST_STEERABLE = 3  # the format from which rows hold the coupling's strength and kicks
 META, ROWS, STATUS, CONFIG = "run.json", "rows.bin", "status.json", "config.toml"
 CALIBRATION, LEARNING = "calibration.toml", "learning"  # under host coupling; the second is a run folder itself
 COPY = "copy.txt"  # marks a logger's copy
+_LONGEST_INDENTED = 256 << 10  # characters of a run.json
 _STATUS_BYTES = 4096  # reserved at the start, so that the ending can be written to a full disk
 
 
@@ -47,10 +49,12 @@ class Ending:
 
 def _format_for(config: Config, settings: Mapping[str, Any]) -> int:
     """The earliest that can hold the run, so that earlier releases and their loggers open all that they can."""
+    if coupling_class(config).columns:
+        return FIRST_STEERABLE
     ring, changes = config.ring, [change.params for change in config.schedule]
     as_in_the_paper = ring.equations.paper and ring.model in BUILT_IN_MODELS and ring.weights is None
     later = [config.record.every > 1, not as_in_the_paper, config.outputs, settings, config.control.params, *changes]
-    return 2 if any(later) or coupling_class(config).node_columns else 1
+    return 2 if any(later) else 1
 
 
 def describe(
@@ -117,9 +121,10 @@ def check_meta(meta: Mapping[str, Any]) -> bool:
         settings = meta.get("law_settings", {})
         tomli_w.dumps(meta["config"])
         recorded_coupling(meta, config)
+        written_now, steerable = _format_for(config, settings), meta["format"] >= FIRST_STEERABLE
         return bool(
-            meta["format"] == _format_for(config, settings)
-            and meta["columns"] == columns(config, changeable(settings), plant["extras"])
+            meta["format"] == (written_now if steerable else min(written_now, FIRST_STEERABLE - 1))
+            and meta["columns"] == columns(config, changeable(settings), plant["extras"], steerable)
             and {"id", "started", "seed", "versions"} <= meta.keys()
             and {"skew_s", "gain_range", "details"} <= plant.keys()
             and plant["rate_hz"] > 0
@@ -171,7 +176,8 @@ def mark_running(folder: Path, mode: str = "r+b") -> None:
 
 
 def write_meta(folder: Path, meta: Mapping[str, Any]) -> None:
-    replace(folder / META, json.dumps(meta, indent=1).encode())
+    text = json.dumps(meta)  # Indenting is slow, and the nodes wait for this between their learning and the run.
+    replace(folder / META, (json.dumps(meta, indent=1) if len(text) <= _LONGEST_INDENTED else text).encode())
 
 
 def write_ending(folder: Path, ending: Ending) -> None:

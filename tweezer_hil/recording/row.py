@@ -1,6 +1,7 @@
 """A row: `Head`, outputs, `Status`, the law's settings, the coupling's, the plant's extras, any totals, x, y."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,7 @@ class Totals:
 
 HEAD, TOTALS = field_names(Head), field_names(Totals)
 SETTING = "param_"  # in front of each of the law's settings
+_UNITS = {"target": "node", "kick_node": "node", "kick_turns": "turn"}
 # Names that are no columns, but stand beside them: in `Run.chunks`, the analysis, the exports and xarray.
 _BESIDE_COLUMNS = {
     **dict.fromkeys(("state", "outputs", "totals", "drives", "trims"), "a key of Run.chunks"),
@@ -67,9 +69,13 @@ def refuse_clashes(config: Config, settings: Sequence[str], extras: Iterable[obj
         raise ConfigError(*faults)
 
 
-def columns(config: Config, settings: Sequence[str], extras: Mapping[str, str]) -> list[dict[str, str]]:
+def columns(
+    config: Config, settings: Sequence[str], extras: Mapping[str, str], steerable: bool = True
+) -> list[dict[str, str]]:
+    """The coupling was not `steerable` in the formats before 3, and had no columns of its own."""
     nodes, outputs = range(1, config.ring.n + 1), {output.column: output.unit for output in config.declared_outputs()}
     units = _units(HEAD) | outputs | _units(field_names(Status)) | {SETTING + key: "1" for key in settings}
+    units |= _units(coupling_class(config).columns if steerable else ())
     units |= {f"{name}{node}": unit for name, unit in coupling_class(config).node_columns.items() for node in nodes}
     units |= dict(extras)
     if config.record.every > 1:
@@ -81,17 +87,20 @@ def columns(config: Config, settings: Sequence[str], extras: Mapping[str, str]) 
 
 
 def _units(names: Sequence[str]) -> dict[str, str]:
-    return {name: "s" if name.endswith("_s") else "node" if name == "target" else "1" for name in names}
+    return {name: "s" if name.endswith("_s") else _UNITS.get(name, "1") for name in names}
 
 
 class ChangeFinder:
     """Feed it the rows in order. `laws` is the run's table of them, and `settings` theirs at the start."""
 
-    def __init__(self, config: Config, laws: list[dict[str, str]], settings: Mapping[str, float]) -> None:
+    def __init__(
+        self, config: Config, laws: list[dict[str, str]], settings: Mapping[str, float], steerable: bool
+    ) -> None:
         control, self._laws = config.control, laws
         self._held: dict[str, Any] = {"ks": control.ks, "ka": control.ka, "target": config.target}
         self._held |= {"rescue": control.rescue, "law": [law["name"] for law in laws].index(control.law)}
         self._held |= {SETTING + key: value for key, value in settings.items()}
+        self._held |= {"strength": config.coupling.strength, "kicks": 0} if steerable else {}
         self._by_tick: dict[int, dict[str, Any]] = {}
         self.rows_seen = 0
 
@@ -102,13 +111,15 @@ class ChangeFinder:
                 change = self._by_tick.setdefault(tick, {"tick": tick, "time_s": float(rows["time_s"][i])})
                 if key.startswith(SETTING):
                     change["params"] = change.get("params", {}) | {key.removeprefix(SETTING): value}
+                elif key == "kicks":
+                    change["kick"] = {"node": int(rows["kick_node"][i]), "turns": float(rows["kick_turns"][i])}
                 else:
                     change[key] = bool(value) if key == "rescue" else value
             self._held[key] = rows[key][-1]
         self.rows_seen += len(rows["tick"])
 
     def found(self) -> list[dict[str, Any]]:
-        changes = [dict(self._by_tick[tick]) for tick in sorted(self._by_tick)]
+        changes = [deepcopy(self._by_tick[tick]) for tick in sorted(self._by_tick)]
         for change in changes:
             if "law" in change:
                 place = int(change["law"])  # A law may be newer than the run.json that was read.

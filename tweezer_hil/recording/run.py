@@ -15,7 +15,7 @@ from ..control.law_settings import changeable
 from ..errors import TweezerError, optional
 from ..plant import PlantInfo
 from .events import EventFile
-from .folder import COPY, FORMAT, META, ROWS, read_ending, recorded_config, recorded_coupling
+from .folder import COPY, FIRST_STEERABLE, FORMAT, META, ROWS, read_ending, recorded_config, recorded_coupling
 from .row import HEAD, ChangeFinder
 
 if TYPE_CHECKING:
@@ -108,7 +108,8 @@ class Run:
         self._totals = slice(self._places["total_rows"], self._places["x1"]) if thinned else slice(0)
         self._outputs = slice(len(HEAD), len(HEAD) + len(self.config.output_names))
         self.changeable_settings = {key: settings[key] for key in changeable(settings)}
-        self._changes = ChangeFinder(self.config, meta["laws"], self.changeable_settings)
+        self.steerable: bool = meta["format"] >= FIRST_STEERABLE and bool(self.coupling.columns)
+        self._changes = ChangeFinder(self.config, meta["laws"], self.changeable_settings, self.steerable)
         self._events = EventFile(self._rows.parent)
 
     def refresh(self) -> None:
@@ -220,6 +221,11 @@ class Run:
         """Under host coupling each node's trim, as a share of the ring's frequency, of shape (ticks, n)."""
         return self._table()[:, self._of_nodes("trim")]
 
+    @property
+    def strengths(self) -> Floats:
+        """The `coupling.strength` that held at each tick, of shape (ticks,). It matters only under host coupling."""
+        return self["strength"] if self.steerable else np.broadcast_to(self.config.coupling.strength, self.ticks)
+
     def _of_nodes(self, name: str) -> slice:
         if name not in self.coupling.node_columns:
             return slice(0)
@@ -237,7 +243,7 @@ class Run:
 
     @property
     def changes(self) -> list[dict[str, Any]]:
-        """Each change of ks, ka, target, law, rescue or params, with the `tick` and `time_s` from which it held."""
+        """Each change of ks, ka, target, law, rescue, params or strength, and each kick, with `tick` and `time_s`."""
         for _ in self.chunks(self._changes.rows_seen):
             pass
         return self._changes.found()

@@ -134,7 +134,7 @@ def _trims(analysis: RunMeasures, summary: dict[str, Any]) -> str:
     if not summary.get("trims"):
         return ""
     run = analysis.run
-    figure = figures.trims(run.coupling.trim_history(run.time_s, run.trims))
+    figure = figures.trims(run.coupling.trim_history(run.time_s, run.trims, run.strengths))
     picture = _image(figures.png(figure), "Each node's trim and headroom over time")
     columns = enumerate(zip(summary["trims"], summary["headroom"], strict=True), 1)
     rows = [(k, f"{trim:+.2%}", f"{room:.0%}") for k, (trim, room) in columns]

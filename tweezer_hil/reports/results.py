@@ -124,7 +124,7 @@ class Analysis(RunMeasures):
             "folder": str(run.folder),
             "simulated": is_of_a_simulation(run.meta),
             "coupled_by": run.config.coupling.by,
-            **(run.coupling.summary(run.time_s, run.trims) if run.coupling.node_columns else {}),
+            **(run.coupling.summary(run.time_s, run.trims, run.strengths) if run.coupling.node_columns else {}),
         }
         return {key: without_nan(value) for key, value in summary.items()}
 

@@ -19,11 +19,10 @@ from ..control.controller import Command
 from ..coupling import coupling_of
 from ..errors import ConfigError, DiskFailed, Diverged, PlantError, TweezerError
 from ..frontend.calibration import CalibrationFile, calibration_for
-from ..loop.pacing import slot_from
 from ..loop.plan import Plan
 from ..loop.session import Session
 from ..loop.supervisor import Supervisor
-from ..loop.ticker import Inbox, Ticker
+from ..loop.ticker import Inbox, Orders, Ticker
 from ..plant import OscillatorPlant
 
 MOST_NODES_ABREAST = 100  # Larger rings are quicker one after another.
@@ -60,7 +59,7 @@ class CompiledRun:
         assert isinstance(plant, CompiledPlant)
         config, info, plan = plant.config, plant.info, Plan(plant.config)
         plan.narrow(info.gain_range)
-        self.plant, self.tolerance, self.start_s, self._target = plant, tolerance, 0.0, config.target
+        self.plant, self.tolerance, self.start_s = plant, tolerance, 0.0
         coupling = coupling_of(config).calibrated(calibration) if calibration else coupling_of(config).as_configured()
         if not coupling.is_ready:
             lesson = coupling.lesson(info)
@@ -86,7 +85,7 @@ class CompiledRun:
         self.stretches = self._stretches(plan, stride, rows)
 
     def add(self, rows: Mapping[str, Floats]) -> None:
-        rows = {**rows, "target": np.full(len(rows["time_s"]), self._target)}
+        rows = {**rows, "target": np.full(len(rows["time_s"]), self.controller.memory.registers.target)}
         if not self._has_the_laws_phases:
             del rows["mean_order"]
         self._digest.add(rows)
@@ -95,16 +94,13 @@ class CompiledRun:
         return measure(self._digest, self.plant.config.settle_s, self.plant.info.rate_hz)
 
     def _stretches(self, plan: Plan, stride: int, rows: int) -> Iterator[Floats]:
-        rate_hz, start = self.plant.info.rate_hz, 0
-        changes = [(min(slot_from(at_s, rate_hz), self.ticks), command) for at_s, command in plan.schedule]
-        for end, command in [*changes, (self.ticks, None)]:
+        orders, start = Orders(self.controller, Inbox(), plan.schedule, self.plant.info.rate_hz), 0
+        while start < self.ticks:
+            end = min(orders.obey(start), self.ticks)
             while start < end:
                 stop = min(end, start - start % stride + stride * rows + 1)
                 yield np.unique(np.append(np.arange(start + -start % stride, stop, stride), stop - 1)).astype(float)
                 start = stop
-            if command:
-                self.controller.change(command)
-                self._target = command.target or self._target
 
 
 Feedback = Literal["sampled", "continuous"]

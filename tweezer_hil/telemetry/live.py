@@ -109,7 +109,10 @@ class LiveView:
             "profile": self._profile,
         }
         if "trims" in latest:
-            arrays |= {"trims": latest["trims"], "headroom": self._run.coupling.headroom(latest["trims"])}
+            arrays |= {
+                "trims": latest["trims"],
+                "headroom": self._run.coupling.headroom(latest["trims"], latest["strength"]),
+            }
         return arrays
 
     def _keep(self, rows: dict[str, Floats], usable: Any) -> None:

@@ -65,9 +65,13 @@ class CommandReceiver:
         config = self._run.config
         command = check_table("command", OperatorCommand, values, config.ring.n)
         if not command.model_dump(exclude_defaults=True):
-            raise TweezerError("the command is empty; give ks, ka, target, rescue, params, stop or note")
-        for key in ("ks", "ka"):
-            (low, high), value = getattr(config.commands, key), getattr(command, key)
+            raise TweezerError(
+                "the command is empty; give ks, ka, target, rescue, params, strength, kick, stop or note"
+            )
+        if obstacle := self._obstacle_to(command):
+            raise ConfigError(f"command.{obstacle}")
+        for key in ("ks", "ka", "strength"):
+            (low, high), value = getattr(config.commands, key) or (0, math.inf), getattr(command, key)
             if value is not None and not low <= value <= high:
                 raise ConfigError(f"command.{key}: the rig's commands.{key} allows {low:g} to {high:g}, not {value:g}")
         if command.rescue and (obstacle := config.why_no_rescue(self._run.info.gain_range)):
@@ -79,10 +83,16 @@ class CommandReceiver:
             )
         return command
 
+    def _obstacle_to(self, command: OperatorCommand) -> str | None:
+        if (command.strength or command.kick) and not self._run.coupling.is_ready:
+            self._run = Run(self._run.folder)  # The nodes may have been learnt since.
+        return self._run.coupling.obstacle_to(command)
+
     def _hand_over(self, command: OperatorCommand) -> int:
         loop, asked = self._buffer.loop, self._buffer.writer
-        for key in ("ks", "ka", "target", "rescue", "stop"):
+        for key in ("ks", "ka", "target", "rescue", "stop", "strength"):
             setattr(asked, key, math.nan if (value := getattr(command, key)) is None else value)
+        asked.kick_node, asked.kick_turns = (command.kick.node, command.kick.turns) if command.kick else (math.nan, 0)
         for place, key in enumerate(self._run.changeable_settings):
             self._buffer.asked_settings[place] = float((command.params or {}).get(key, math.nan))
         asked.asked += 1

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from ..._support.arrays import Floats
+from ..._support.records import field_names
 from ...config import Config
 from ...config.coupling import RETRIMMING_PERIODS
 from ...config.references import Reference
 from ...config.ring import Ring
 from ...config.sections import Steering
+from ...control.registers import CouplingStatus
 from ...errors import ConfigError, named_nodes
 from ...frontend.calibration import REMEDY, read_calibration
 from ...models.cycle import recorded_model
@@ -29,6 +31,7 @@ _CYCLE_POINTS = 256
 
 
 class HostCoupling(Coupling):
+    columns = tuple(field_names(CouplingStatus))
     node_columns = MappingProxyType({"drive": "model", "trim": "1"})
     written, tracks_phases, labels = "drives", True, ("x",)
     calibration: Learnt | None
@@ -123,15 +126,15 @@ class HostCoupling(Coupling):
     def _needs(self) -> Floats:
         return self.config.coupling.needs
 
-    def headroom(self, trims: Floats) -> Floats:
+    def headroom(self, trims: Floats, strength: float) -> Floats:
         if not self.calibration:
             return np.full(trims.shape, math.nan)
-        return headroom_of(self.calibration.of_nodes("shifts"), trims, self.config.coupling.strength * self._needs)
+        return headroom_of(self.calibration.of_nodes("shifts"), trims, strength * self._needs)
 
-    def summary(self, time_s: Floats, trims: Floats) -> dict[str, Any]:
+    def summary(self, time_s: Floats, trims: Floats, strengths: Floats) -> dict[str, Any]:
         if not (learnt := self.calibration):
             return {"trims": [], "headroom": []}
-        history = self.trim_history(time_s, trims)
+        history = self.trim_history(time_s, trims, strengths)
         counted = ~np.isnan(history.trims[:, 0]) & (history.time_s * learnt.ring_frequency_hz > RETRIMMING_PERIODS)
         return {
             "ring_frequency_hz": learnt.ring_frequency_hz,
@@ -145,7 +148,7 @@ class HostCoupling(Coupling):
 
         assert self.calibration
         drives, trims = memory.of_nodes
-        return HostSteps(self.config, self.calibration, info.rate_hz, drives, trims, warn)
+        return HostSteps(self.config, self.calibration, info.rate_hz, memory.of_coupling, drives, trims, warn)
 
     def _usual_swing(self) -> Floats:
         """Nothing is known of the amplitudes until they are learnt."""

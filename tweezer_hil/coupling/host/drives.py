@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._support.arrays import Floats, field, records_of
-from ..._support.records import new_record
+from ..._support.records import new_record, overlay
 from ...compiler import Bundle, Matrix, Vector, kernel, unpacker, viewer
 from ...config import Config
 from ...config.coupling import RETRIMMING_PERIODS
@@ -19,7 +19,7 @@ from ...config.sections import Kick
 from ...control.interlocks import Tripped
 from ...control.laws import held_gains, registers_in
 from ...control.phases import to_unit_circle
-from ...control.registers import Mode
+from ...control.registers import CouplingStatus, Mode
 from ...control.tick import COUPLING_FAULT, FIND_PHASORS, NEWS, SET_OUTPUTS, CouplingSteps
 from ...errors import TweezerError
 from .calibration import CURVE_POINTS, DRIVE_TERMS, Learnt
@@ -224,9 +224,12 @@ class HostSteps(CouplingSteps):
     find_phasors, set_outputs = _track_phases, _set_drives
 
     def __init__(
-        self, config: Config, learnt: Learnt, rate_hz: float, drives: Floats, trims: Floats, warn: Callable[[str], None]
-    ) -> None:
+        self, config: Config, learnt: Learnt, rate_hz: float, status: Floats, drives: Floats, trims: Floats,
+        warn: Callable[[str], None],
+    ) -> None:  # fmt: skip
         coupling, n = config.coupling, config.ring.n
+        self._status = overlay(CouplingStatus, status)
+        self._status.strength = coupling.strength
         self._tracker = _tracker_of(learnt, rate_hz, config.ring.units_per_s)
         self._watch = DriveWatch(coupling, learnt, self._tracker, trims, warn)
         self._inputs = InputWatch(self._tracker, learnt.of_nodes("noise"), config.safety.dead_fraction)
@@ -264,10 +267,12 @@ class HostSteps(CouplingSteps):
 
     def change(self, strength: float | None, kick: Kick | None, new_law: bool) -> None:
         if strength is not None:
-            self._driving.settings.strength = strength
+            self._driving.settings.strength = self._status.strength = strength
             self._watch.expect(strength * self._needs)
         if kick:
             field(_Kick, self._driving.kicks, "left")[kick.node - 1] += math.tau * kick.turns
+            self._status.kicks += 1
+            self._status.kick_node, self._status.kick_turns = kick.node, kick.turns
         if new_law:
             self._driving.shifts_of_law[:] = 0
 

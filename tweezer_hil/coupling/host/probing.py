@@ -367,7 +367,7 @@ class HostLesson:
         control = config.control.model_copy(update={"law": "tweezer", "params": None})
         record = config.record.model_copy(update={"every": 1})
         self.config = replace(config, loop=loop, control=control, schedule=(), mqtt=None, record=record)
-        self.memory = Memory(self.config, info, len(LESSON_SETTINGS), len(coupling.node_columns))
+        self.memory = Memory(self.config, info, len(LESSON_SETTINGS), len(coupling.columns), len(coupling.node_columns))
         self.outputs, self._interlocks = self.memory.of_nodes[0], coupling.interlocks(info)
         self._prober = Prober(replace(config, coupling=config.coupling_at_its_strongest), info, self.outputs, warn)
         self._steps = method(self._prober)
