@@ -163,9 +163,10 @@ class LinesPlant(OscillatorPlant):
             tries += 1
             if self._owes_answer:
                 self._send(self._held)
-            rows = self._await_rows(self._timeout_s)
+            damaged, rows = self._codec.damaged, self._await_rows(self._timeout_s)
             if self._stalled:
                 self._drop_the_backlog()
+                self._codec.damaged = damaged  # A line that a full buffer cut is no fault of the device.
             elif (newest := self._newest(rows))[0] >= earliest_s:
                 return newest
         raise PlantError(
