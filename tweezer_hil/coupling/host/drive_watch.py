@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._support.arrays import Floats, field, records_of
 from ..._support.records import new_record
 from ...compiler import Bundle, Cube, Matrix, Vector, kernel, unpacker, viewer
@@ -17,6 +19,8 @@ _FIRST_LOOK = 20 * math.tau  # radians, by when the trims have been found again
 _LEAST_BLOCK = 2 * math.tau
 _BLOCKS, _BLOCKS_A_LOOK = 20, 4
 _LEAST_VARIATION = 0.01  # strengths, of a command that can tell
+# The same in the node's own scatter. Locked nodes' commands only undo their jitter, so they seem to move nothing.
+_BEYOND_JITTER = 2
 _DEAF, _HEARING = 0.5, 0.7  # the share of a command that a node follows
 _DOUBT = 4  # standard errors
 
@@ -26,17 +30,15 @@ class _Timer:
     block_s: float
     blocks: float  # so far
     unbroken: float  # of those, in a row
-    pace: float
 
 
 class _Drive:
-    """The trims between which it has little headroom or more, and ample; then 1 or 0 for what is known of it."""
-
-    little_low: float
+    least_variation: float  # of its commands from block to block, that can tell whether it follows them
+    little_low: float  # the trims between which it has little headroom or more, and ample
     little_high: float
     ample_low: float
     ample_high: float
-    cramped: float
+    cramped: float  # 1 or 0, like the rest
     deaf: float
     newly_cramped: float
     newly_deaf: float
@@ -112,7 +114,7 @@ def watch(address: int, time_s: float) -> bool:
             _judge_headroom(drive, watching.trims[k])
         elif turn == 0 and timer.unbroken > _BLOCKS:
             followed, doubt, variation = _response(watching.marks, k, newest)
-            if variation > _BLOCKS * (_LEAST_VARIATION * timer.pace) ** 2:
+            if variation > _BLOCKS * drive.least_variation**2:
                 _judge_hearing(drive, followed, doubt)
         news += drive.newly_cramped + drive.newly_deaf
     return news > 0
@@ -127,8 +129,12 @@ class DriveWatch:
         self._shifts, self._trims, self._warn = learnt.of_nodes("shifts"), trims, warn
         self._drives = records_of(_Drive, len(trims))
         self.expect(coupling.strength * coupling.needs)
-        timer = new_record(_Timer, due_s=_FIRST_LOOK / tracker.clock.radians_per_s, pace=coupling.pace)
+        timer = new_record(_Timer, due_s=_FIRST_LOOK / tracker.clock.radians_per_s)
         timer.block_s = max(1 / coupling.pace, _LEAST_BLOCK) / tracker.clock.radians_per_s
+        jitter = learnt.of_nodes("habits.jitter") + learnt.of_nodes("error.jitter") if learnt.knows_habits else 0.0
+        scatter = jitter / math.sqrt(timer.block_s * learnt.ring_frequency_hz)
+        least = np.maximum(_LEAST_VARIATION * coupling.pace, _BEYOND_JITTER * scatter)
+        field(_Drive, self._drives, "least_variation")[:] = least
         marks = records_of(_Mark, _BLOCKS + 1, len(trims))
         self.context = Bundle(_Watching(timer, tracker.context.address, trims, self._drives, marks))
 
