@@ -7,12 +7,13 @@ import math
 
 import numpy as np
 from counted_ring import CountedRing, truth_of
-from lab_rigs import Easy, Nickel, Rig, config_of, run_on, truly_pinned
+from lab_rigs import Easy, Nickel, Rig, config_of
 from scipy.optimize import brentq, minimize_scalar
 
 import tweezer_hil as th
 
 HABITS = {Easy: {"jitter": 0.005}, Nickel: {}}
+VDP24_DELTA_OMEGA = 0.0038
 SINE, PAIR, STRENGTH = {"sin": [1.0]}, [[0, 1], [1, 0]], 0.05
 
 
@@ -114,9 +115,12 @@ def without(weights, node):
     return weights * np.outer(kept, kept)
 
 
-def is_pinned_on(kind, folder, seed, weights):
-    keys = HABITS.get(kind, {}) | {"ring.n": len(weights), "coupling.network": weights}
-    return truly_pinned(run_on(kind, folder, seed, 1500, keys))
+def arc_on(kind, folder, seed, weights, target):
+    """The place round the ring on which the fast nodes are centred. One that has no links does not count."""
+    motion = Motion(kind, folder, seed, 900, {"network": weights}, keys={"control.target": target})
+    linked = np.flatnonzero(weights.any(axis=1))
+    speeds, n = motion.frequencies(300, 900)[linked], len(weights)
+    return np.angle((speeds - speeds.min()) @ np.exp(1j * math.tau * (linked + 1) / n)) % math.tau * n / math.tau
 
 
 def by_signals(folder, seed, keys=None):
@@ -131,4 +135,4 @@ def by_signals(folder, seed, keys=None):
     }
     run = th.run(config, folder, overrides=keys, plant=CountedRing)
     truth = truth_of(run)
-    return truth.pinned, truth.delta_omega * 0.02, run
+    return truth.pinned, truth.delta_omega * 0.02

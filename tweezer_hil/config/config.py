@@ -107,6 +107,12 @@ class Config:
         """Whether places round a ring mean anything, as they also do on one that is rewired or has lost a node."""
         return not self.coupling.network or is_a_ring(self.weights)
 
+    @cached_property
+    def unlinked(self) -> list[int]:
+        """The nodes that neither send nor receive, counted from 0."""
+        links = self.weights != 0 if self.coupling.network else np.ones((1, 1), dtype=bool)
+        return np.flatnonzero(~(links | links.T).any(axis=1)).tolist()
+
     @property
     def coupling_at_its_strongest(self) -> CouplingTable:
         """With the highest strength in the schedule, for which the nodes have to be learnt."""

@@ -19,7 +19,7 @@ _FASTEST_TRACKING, _SLOWEST_TRACKING = 20, 1e6  # coupling times
 _CENTRING = 0.5
 _TWEEZERS_LOWEST, _TWEEZERS_HIGHEST = -1.1, 0.4  # of H, as a node of a pinned chimera feels it over all its links
 _MOST_DETUNING = 0.4
-_LONGEST_DELAY_TICKS, _MOST_DELAYED_VALUES = 100_000, 4_000_000  # the second of all nodes together
+_LONGEST_DELAY_TICKS, _MOST_DELAYED_VALUES = 100_000, 2_560_000  # the second of all nodes together
 _OF_A_NETWORK = ("network", "interaction", "delay_s", "detuning", "through")
 
 

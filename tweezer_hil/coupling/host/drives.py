@@ -29,6 +29,7 @@ from .network import links_of, pull_by_phases, pull_by_signals
 from .reach import KICKING_REACH
 from .tracking import (
     LOCKING,
+    LONGEST_DRIVEN,
     PHASE_GAIN,
     Tracker,
     TrackerClock,
@@ -147,7 +148,7 @@ def _kicked(kick: _Kick, wanted: float, shifts: Floats, clock: TrackerClock, tic
     lowest, highest = shifts[0], shifts[CURVE_POINTS - 1]
     if not kick.shift:
         kick.held = min(max(wanted, lowest), highest)
-    kick.left -= kick.shift * clock.step
+    kick.left -= kick.shift * min(clock.step, LONGEST_DRIVEN)
     if abs(kick.left) < _KICK_ENOUGH:
         kick.left = kick.shift = 0.0
         return wanted

@@ -11,16 +11,18 @@ import numpy as np
 
 from ..._support.arrays import Floats
 from ..._support.records import new_record
-from ...compiler import WIDTH, Bundle, Cube, Matrix, Vector, aligned, every, kernel, load, peek, store, unpacker
+from ...compiler import WIDTH, Bundle, Matrix, Vector, aligned, every, kernel, load, peek, store, unpacker
 from ...config import Config
 from ...config.network import places_on
 
 _TWEEZERS_TERMS = [[1.0, -1.0]]  # σ sin − cos
+_SPARE_SLOTS = 4  # for the next tick, and for the neighbours of the longest delay
 
 
 class _Settings:
     by_gains: float  # 1 if σ± multiply the sine
     rate_hz: float
+    slots: float  # in the history of a node, one for each tick
     newest: float  # the last slot that the history holds for good
     stride: float  # by which `arriving` goes on from one group of nodes to the next
 
@@ -31,9 +33,8 @@ class Links(NamedTuple):
     weights: Vector  # by group of eight receivers, by diagonal, and by receiver
     plus_shares: Vector  # of each diagonal: 1 on the plus side, 0 on the minus side, and a half on neither
     firsts: Vector  # where each diagonal begins in `arriving`
-    senders: Vector  # of each entry of `arriving`
-    lags: Vector  # the same entry's delay in ticks; empty if nothing is delayed
-    history: Cube  # of each node, a ring buffer of the points that it sent. The last slot repeats the first.
+    sources: Vector  # where each entry of `arriving` lies in the history, from the present; empty without delays
+    history: Matrix  # the points that were sent: for each node a ring buffer, which stands twice so that none wraps
     arriving: Matrix
     raised: Matrix  # the same, to the power of a harmonic
     own_raised: Matrix  # the receivers' phasors, likewise
@@ -47,35 +48,32 @@ links_in = unpacker(Links)
 @kernel()
 def _remember(links: Links, sent: Floats, now: float, tick_angle: float) -> None:
     """`now` is in ticks. A point is turned to the time of each slot that has passed, missed ones too, and the next."""
-    history, slots, nearest = links.history, links.history.shape[1] - 1, round(now)
+    history, slots, nearest = links.history, int(links.settings.slots), round(now)
     for slot in range(max(min(int(links.settings.newest) + 1, nearest), nearest + 2 - slots), nearest + 2):
-        cos, sin, at = math.cos((slot - now) * tick_angle), math.sin((slot - now) * tick_angle), slot % slots
-        for k in range(len(history)):
-            history[k, at, 0] = sent[0, k] * cos - sent[1, k] * sin
-            history[k, at, 1] = sent[1, k] * cos + sent[0, k] * sin
-            history[k, slots, 0], history[k, slots, 1] = history[k, 0, 0], history[k, 0, 1]
+        cos, sin = math.cos((slot - now) * tick_angle), math.sin((slot - now) * tick_angle)
+        for k in range(sent.shape[1]):
+            at = 2 * slots * k + slot % slots
+            history[at, 0] = history[at + slots, 0] = sent[0, k] * cos - sent[1, k] * sin
+            history[at, 1] = history[at + slots, 1] = sent[1, k] * cos + sent[0, k] * sin
     links.settings.newest = nearest
 
 
 @kernel()
 def _recall(links: Links, now: float, tick_angle: float) -> None:
     """Between two slots a point moves along a circle, which lies outside the straight line by a known share."""
-    history, slots, bulge = links.history, links.history.shape[1] - 1, tick_angle * tick_angle / 2
-    present, re, im = now % slots, links.arriving[0], links.arriving[1]
-    for link in range(len(links.lags)):
-        place = present - links.lags[link]
-        place += slots * (place < 0)
-        j, at = np.uint64(np.int64(links.senders[link])), min(int(place), slots - 1)
-        before, after, along = np.uint64(at), np.uint64(at + 1), place - at
-        outward = 1 + along * (1 - along) * bulge
-        of_before, of_after = (1 - along) * outward, along * outward
-        re[link] = of_before * history[j, before, 0] + of_after * history[j, after, 0]
-        im[link] = of_before * history[j, before, 1] + of_after * history[j, after, 1]
+    history, slots, bulge = links.history, links.settings.slots, tick_angle * tick_angle / 2
+    present, re, im = slots - 1 + (now + 1) % slots, links.arriving[0], links.arriving[1]
+    for link in range(len(links.sources)):
+        place = present + links.sources[link]
+        before, along = np.uint64(int(place)), place - int(place)  # An index without a sign needs no check.
+        after, outward = before + np.uint64(1), 1 + along * (1 - along) * bulge
+        re[link] = outward * (history[before, 0] + along * (history[after, 0] - history[before, 0]))
+        im[link] = outward * (history[before, 1] + along * (history[after, 1] - history[before, 1]))
 
 
 @kernel()
 def _send(links: Links, sent: Floats, time_s: float, tick_angle: float) -> None:
-    if len(links.lags):
+    if len(links.sources):
         _remember(links, sent, time_s * links.settings.rate_hz, tick_angle)
         _recall(links, time_s * links.settings.rate_hz, tick_angle)
         return
@@ -150,7 +148,7 @@ def pull_by_signals(
 
 def links_of(config: Config, rate_hz: float) -> Bundle:
     n, weights, lags = config.ring.n, config.weights, config.coupling.delays_s * rate_hz
-    places, nodes = places_on(n), np.arange(n)
+    places, nodes, slots = places_on(n), np.arange(n), math.ceil(lags.max()) + _SPARE_SLOTS
     plus_shares = np.where(2 * np.abs(places) == n, 0.5, (np.sign(places) + 1) / 2)
     # The order of a sum sets its last bit, and stored runs replay with this one: the nearest first, minus before plus.
     ahead = sorted(set((np.diff(np.argwhere(weights)) % n).ravel()), key=lambda j: (abs(places[0, j]), places[0, j]))
@@ -159,22 +157,23 @@ def links_of(config: Config, rate_hz: float) -> Bundle:
     receivers = np.arange(math.ceil(n / WIDTH) * WIDTH).reshape(-1, 1, WIDTH)
     each_link = receivers % n, (receivers + diagonals[:, None]) % n
     if lags.ndim:  # Every link has a point of its own.
-        senders, lags = each_link[1].ravel(), lags[each_link].ravel()
+        sources = (2 * slots * nodes - lags)[each_link].ravel()
         firsts, stride = WIDTH * np.arange(len(diagonals)), WIDTH * len(diagonals)
     else:  # The links share the nodes' points, which stand twice round.
-        senders, lags = np.tile(nodes, 2), np.full(2 * n if lags else 0, lags)
+        sources = np.tile(2 * slots * nodes - lags, 2 if lags else 0)
         firsts, stride = diagonals, WIDTH
-    interaction, room = config.coupling.interaction, np.zeros((2, max(len(senders), 2 * n)))
+    interaction, room = config.coupling.interaction, np.zeros((2, max(len(sources), 2 * n)))
     return Bundle(
         Links(
-            settings=new_record(_Settings, by_gains=not interaction, rate_hz=rate_hz, newest=-1, stride=stride),
+            settings=new_record(
+                _Settings, by_gains=not interaction, rate_hz=rate_hz, slots=slots, newest=-1, stride=stride
+            ),
             terms=interaction.terms if interaction else np.array(_TWEEZERS_TERMS),
             weights=aligned(weights[each_link].ravel()),
             plus_shares=plus_shares[0, diagonals],
             firsts=firsts.astype(float),
-            senders=senders.astype(float),
-            lags=lags,
-            history=np.full((n, math.ceil(lags.max(initial=0)) + 4, 2), 0.0),  # Every page is touched now.
+            sources=sources,
+            history=np.full((2 * slots * n + 1, 2), 0.0),  # Every page is touched now, so that no tick pays for it.
             arriving=aligned(room),
             raised=aligned(room),
             own_raised=np.zeros((2, n)),

@@ -29,6 +29,7 @@ _GLITCH = 0.01  # the likelihood of a sample that fits no phase, as when a pulse
 _LEAST_BLUR = 0.12  # of its rms, by which a drive may bend a sharp wave
 _GOLDEN = 0.6180339887
 _BELOW_NYQUIST = 0.45  # of the tick rate: the highest harmonic that is followed
+LONGEST_DRIVEN = math.pi / 2  # A drive that is held for longer no longer fits its node's phase.
 LOCKING = 5 * math.tau  # for the phases to be found, at the start and after a long gap
 
 
@@ -193,7 +194,7 @@ def follow(state: Floats, time_s: float, context: int) -> None:
     clock, nodes, waves, phasors = tracking.clock, tracking.nodes, tracking.waves, tracking.phasors
     _advance(time_s, clock)
     weight, harmonics = min(clock.step, _LONGEST_STEP), int(clock.harmonics)
-    arriving, driven = weight / (weight + clock.delay + 1e-12), min(clock.step, math.pi / 2)
+    arriving, driven = weight / (weight + clock.delay + 1e-12), min(clock.step, LONGEST_DRIVEN)
     in_force = tracking.commands[row_in_force(time_s - clock.shown_after_s, tracking.commanded_s, tracking.counts)]
     for k in range(len(nodes)):
         node = node_in(nodes[k])
