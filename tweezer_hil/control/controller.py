@@ -105,7 +105,7 @@ class Controller:
             weigh_halves(command.target, self.weights)
             if self.config.unlinked:  # They are no part of the ring.
                 self.weights[:, self.config.unlinked] = 0
-            registers.circled = 0  # A chimera that is dragged round the ring is in no trap.
+                self.weights /= np.maximum(self.weights.sum(axis=1, keepdims=True), 1e-9)
         self._steps.change(command.strength, command.kick, new_law=command.law is not None)
         if command.params or command.law is not None:
             memory.wanted[:] = memory.parked  # A built-in law sets the gains only.
