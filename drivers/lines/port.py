@@ -11,7 +11,7 @@ import serial
 from tweezer_hil._support.system import readable
 from tweezer_hil.errors import ConfigError, PlantError
 
-from ..serial_board.link import _FAILURES, Link, vet
+from ..serial_board.link import FAILURES, Link, vet
 from .settings import SOCKET, LinesSettings
 
 _WAIT_S = 0.05  # for a byte, as on a serial port
@@ -103,7 +103,7 @@ class SerialPort(Link):
     @property
     def may_reset(self) -> bool:
         """Whether it has the control lines by which opening it resets an Arduino. A pty has none."""
-        with suppress(*_FAILURES):
+        with suppress(*FAILURES):
             self._port.dtr = True
             return True
         return False
@@ -113,7 +113,7 @@ class SerialPort(Link):
             data = self._port.read(1) if wait else b""
             while len(data) < _MOST_BYTES and (waiting := self._waiting()):
                 data += self._port.read(waiting)
-        except _FAILURES as error:
+        except FAILURES as error:
             raise self._lost(error) from None
         return data
 
@@ -122,11 +122,11 @@ class SerialPort(Link):
             self._port.write(data)
         except serial.SerialTimeoutException:
             raise _deaf(self.name) from None
-        except _FAILURES as error:
+        except FAILURES as error:
             raise self._lost(error) from None
 
     def unsent(self) -> int:
         """The bytes that still wait for the wire."""
-        with suppress(*_FAILURES, AttributeError):
+        with suppress(*FAILURES, AttributeError):
             return self._port.out_waiting
         return 0

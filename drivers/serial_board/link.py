@@ -17,13 +17,13 @@ from tweezer_hil.errors import ConfigError, PlantError
 from .protocol import Deframer, frame
 
 if sys.platform == "win32":
-    _FAILURES: tuple[type[Exception], ...] = (OSError,)
+    FAILURES: tuple[type[Exception], ...] = (OSError,)
 else:
     import termios
 
-    _FAILURES = (OSError, termios.error)  # SerialException is an OSError, but termios.error is not.
+    FAILURES = (OSError, termios.error)  # SerialException is an OSError, but termios.error is not.
 
-_REFUSALS: tuple[type[Exception], ...] = (*_FAILURES, ValueError, NotImplementedError)
+_REFUSALS: tuple[type[Exception], ...] = (*FAILURES, ValueError, NotImplementedError)
 _UNSUPPORTED: tuple[type[Exception], ...] = (*_REFUSALS, AttributeError)
 _READ_TIMEOUT_S = 0.05
 _MOST_READS = 64  # in one go, so that a device that never pauses cannot hold the loop
@@ -65,7 +65,7 @@ class Link:
         self.sequence = (self.sequence + 1) & 0xFFFF
         try:
             self._port.write(lead + frame(kind, self.sequence, payload))
-        except _FAILURES as error:
+        except FAILURES as error:
             raise self._lost(error) from None
 
     def receive(self, frame_bytes: int = 1) -> list[bytes]:
@@ -76,7 +76,7 @@ class Link:
             while reads < _MOST_READS and (waiting := self._waiting()):
                 data += self._port.read(waiting)
                 reads += 1
-        except _FAILURES as error:
+        except FAILURES as error:
             raise self._lost(error) from None
         return self.deframer.feed(data)
 
@@ -89,14 +89,14 @@ class Link:
 
     def reset_board(self) -> None:
         """As the Arduino IDE does before an upload. A pty or a socket has no such line."""
-        with suppress(*_FAILURES):
+        with suppress(*FAILURES):
             self._port.dtr = False
             time.sleep(_RESET_S)
             self._port.dtr = True
 
     def close(self) -> None:
         connection = getattr(self._port, "_socket", None)
-        with suppress(*_FAILURES):
+        with suppress(*FAILURES):
             self._port.close()
         if connection:  # pyserial leaves it open if the other end has gone.
             connection.close()
