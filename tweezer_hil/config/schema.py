@@ -10,6 +10,7 @@ from .check import SECTIONS
 from .config import FORMAT
 from .fields import Settings
 from .outputs import GAINS, GainTable, OutputTable
+from .ring import FEWEST_NODES
 from .sections import Mqtt, ScheduledChange
 
 Schema = dict[str, Any]
@@ -31,7 +32,13 @@ def config_schema() -> Schema:
         "outputs": {"type": "object", "properties": gains, "additionalProperties": _table(OutputTable)},
         "schedule": {"type": "array", "items": _table(ScheduledChange) | {"required": ["at_s"]}},
     }
-    head = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "A config of tweezer-hil", "type": "object"}
+    head: Schema = {
+        "$schema": "http://json-schema.org/draft-07/schema#",
+        "title": "A config of tweezer-hil",
+        "type": "object",
+    }
+    on_a_ring = {"properties": {"ring": {"required": ["r"], "properties": {"n": {"minimum": FEWEST_NODES}}}}}
+    head |= {"if": {"required": ["coupling"], "properties": {"coupling": {"required": ["network"]}}}, "else": on_a_ring}
     return head | {"properties": tables, "required": ["ring", "loop"], "additionalProperties": False}
 
 
