@@ -17,6 +17,7 @@ from .._support.files import patiently
 from ..analysis.digest import WINDOW, Digest, centre_of, thinning, usable_rows
 from ..analysis.measures import conclude, settle_sense
 from ..analysis.verdict import Decision
+from ..config import Config
 from ..coupling.interface import LESSON_STEPS
 from ..recording.buffer import RowBuffer
 from ..recording.events import EventFile
@@ -29,7 +30,7 @@ from .page import Page
 from .publisher import CommandReceiver, Publisher
 
 _KEPT, _MOST_CELLS = 4000, 500_000  # rows kept, and that times n
-_JUDGE_EVERY_S, _MOST_NODES_DRAWN = 2.0, 240
+_JUDGE_EVERY_S, _MOST_NODES_DRAWN = 2.0, 256
 _RECENT = 10  # coupling times, over which the position is taken
 _COPIED = ("time_s", "order", "ks", "ka", "target", "rescue", "mode")
 _MOST_SIGNALS, _SIGNAL_POINTS, _POINTS_A_PERIOD = 24, 96, 24  # that are shown of the learning
@@ -42,7 +43,7 @@ class LiveView:
 
     def __init__(self, run: Run) -> None:
         self._run, self._ring = run, run.coupling.ring
-        ring = self._ring
+        ring, self._copied = self._ring, (*_COPIED, *(("strength", "kicks") if run.steerable else ()))
         self._stride = max(thinning(ring, run.info.rate_hz), run.config.record.every)
         self._step_s = self._stride / run.info.rate_hz
         self._adder = Adder(ring, self._step_s, run.info.skew_s, len(run.config.output_names), run.coupling.inputs())
@@ -54,7 +55,7 @@ class LiveView:
         self._kept: dict[str, Floats] = {}
         self._latest: dict[str, Any] = {}
         self._seen, self._last_step, self._judged_at = 0, -1.0, 0.0
-        self._finding, self._profile = Decision("undecided", "The ring is settling."), np.zeros(0)
+        self._finding, self._profile = Decision("undecided", "The nodes are settling."), np.zeros(0)
 
     def look(self) -> tuple[dict[str, Any], dict[str, Any]] | None:
         """Flat numbers for `telemetry`, and arrays for `view`. None if there are no new rows."""
@@ -81,33 +82,36 @@ class LiveView:
         if "headroom" in arrays:
             flat["least_headroom"] = round(float(arrays["headroom"].min()), 3)
         view: dict[str, Any] = {name: values[self._drawn].round(5).tolist() for name, values in arrays.items()}
+        view |= _what_to_offer(run.config) | {"position": self._position()}  # An earlier release's page needs one.
         return flat, view | {
-            "n": self._ring.n,
+            "f0_hz": self._ring.f0_hz,
             "row_s": run.config.record.every / run.info.rate_hz,
             "reason": self._finding.reason,
             "gain": self._ring.equations.gain.symbol,
         }
 
     def _numbers(self, latest: dict[str, Any], worst: dict[str, float]) -> dict[str, Any]:
-        run, recent = self._run, self._since(-1 - math.ceil(_RECENT * self._ring.coupling_time_s / self._step_s))
+        run = self._run
         settings = [SETTING + key for key in run.changeable_settings]
         flat: dict[str, Any] = {"unix_us": time.time_ns() // 1000, "tick": int(latest["tick"])}
-        flat |= {name: float(latest[name]) for name in (*_COPIED, *self._outputs, *settings)}
+        flat |= {name: float(latest[name]) for name in (*self._copied, *self._outputs, *settings)}
         flat |= {f"{name.removesuffix('_s')}_us": round(value * 1e6, 1) for name, value in worst.items()}
         flat |= {"missed": int(latest["slot"] - latest["tick"]), "dropped": run.dropped}
         flat["simulated"] = int(is_of_a_simulation(run.meta))
-        flat |= {"position": round(centre_of(recent["local_order"][None]), 2), "verdict": self._finding.verdict}
+        flat |= ({"position": self._position()} if run.config.is_a_ring else {}) | {"verdict": self._finding.verdict}
         return flat | {key: value for key in ("pattern", "heads", "drift") if (value := getattr(self._finding, key))}
+
+    def _position(self) -> float:
+        recent = self._since(-1 - math.ceil(_RECENT * self._ring.coupling_time_s / self._step_s))
+        return round(centre_of(recent["local_order"][None]), 2)
 
     def _arrays(self, latest: dict[str, Any]) -> dict[str, Floats]:
         totals = latest.get("totals", self._adder.sums)
         phases = self._adder.phases(self._adder.points(latest["state"], totals)[None])[0]
         omega = self._omega_since(-1 - math.ceil(WINDOW / self._ring.units_per_s / self._step_s))
-        arrays = {
-            "phases": wrapped(phases - np.angle(np.exp(1j * phases).sum())),
-            "omega": omega,
-            "profile": self._profile,
-        }
+        # Clusters and waves, which other networks are built for, have no mean field to go by.
+        reference = np.angle(np.exp(1j * phases).sum()) if self._run.config.is_a_ring else phases[0]
+        arrays = {"phases": wrapped(phases - reference), "omega": omega, "profile": self._profile}
         if "trims" in latest:
             arrays |= {
                 "trims": latest["trims"],
@@ -122,7 +126,7 @@ class LiveView:
         added = usable if self._adder.from_x_alone else picked
         totals = self._adder.totals({name: values[added] for name, values in rows.items()})
         if len(picked):
-            new = {name: rows[name][picked] for name in (*_COPIED, "state", "trims") if name in rows}
+            new = {name: rows[name][picked] for name in (*self._copied, "state", "trims") if name in rows}
             new["totals"] = totals[np.isin(added, picked)]
             before = self._kept or {name: values[:0] for name, values in new.items()}
             self._kept = {name: np.concatenate([before[name], values])[-self._most :] for name, values in new.items()}
@@ -143,8 +147,9 @@ class LiveView:
             )
             digest.add(kept | {"time_s": kept["time_s"] - start_s})
             self._finding = conclude(digest)
-            # The profile is of the time since the target last moved.
-            moved = np.flatnonzero((kept["target"] != kept["target"][-1]) | (kept["time_s"] < start_s + settle_s))
+            # The profile is of the time since the target last moved, or the coupling was steered.
+            before = [kept[name] != kept[name][-1] for name in ("target", "strength", "kicks") if name in kept]
+            moved = np.flatnonzero(np.any(before, axis=0) | (kept["time_s"] < start_s + settle_s))
             first = int(moved[-1]) if len(moved) else 0
         self._profile = self._omega_since(first - 1 if first else 0)
 
@@ -176,7 +181,8 @@ class LessonView:
         rows = rows[np.isfinite(lesson.x[rows] + lesson.drives[rows]).all(axis=1)]
         if not len(rows):
             return None
-        return self._first_settings() | {
+        frame = self._first_settings() | _what_to_offer(self._run.config)
+        return frame | {
             "unix_us": time.time_ns() // 1000,
             "step": LESSON_STEPS[int(lesson[SETTING + "step"][-1])],
             "progress": float(lesson[SETTING + "progress"][-1]),
@@ -192,10 +198,15 @@ class LessonView:
 
     def _first_settings(self) -> dict[str, Any]:
         """Those of the page's controls that the run will begin with, after the commands so far."""
-        control = self._run.config.control
-        settings = {"ks": control.ks, "ka": control.ka, "rescue": control.rescue}
+        control, strength = self._run.config.control, self._run.config.coupling.strength
+        settings = {"ks": control.ks, "ka": control.ka, "rescue": control.rescue, "strength": strength}
         settings |= {key: event[key] for event in self._run.events for key in settings if key in event}
         return {key: float(value) for key, value in settings.items()}
+
+
+def _what_to_offer(config: Config) -> dict[str, Any]:
+    """What the page chooses its pictures and controls by."""
+    return {"n": config.ring.n, "is_a_ring": config.is_a_ring, "gains_act": config.gains_act}
 
 
 def _as_drawn(signal: Floats) -> list[float]:

@@ -159,6 +159,7 @@ class Mirror:
 _MOST_OPEN, _LARGEST_EVENT = 32, 32 << 10
 _RETRY_S, _MOST_FAILURES_KEPT = 2.0, 1000
 _RETRY_DENIED_S = 3 * HELD_S  # Each try at a file that stays denied holds the other runs up.
+_NOTHING = {"rows": 0, "until": 0, "events": 0, "laws": 0, "ended": False}  # is held of a run
 _ASK_EVERY_S, _QUIET_S, _ABANDON_S = 1.0, 0.05, 30.0
 
 
@@ -257,12 +258,15 @@ class Logger:
 
     async def _offered(self, rig: str, offer: Offer, leaf: str) -> None:
         folder = self._out / f"{re.sub(r'[^A-Za-z0-9_-]', '_', rig)[:40]}-{offer.run}"
+        if offer.meta and offer.run not in self._runs and not folder.exists():
+            # First, since a large network takes a while to check, and a rig waits only for the loggers that it knows.
+            await self._tell(rig, offer.run, _NOTHING | {"laws": offer.laws})
         meta = offer.meta if offer.meta and check_meta(offer.meta) and offer.meta["id"] == offer.run else None
         if offer.run not in self._runs:
             if leaf == "state" and not (offer.ending and folder.exists()):
                 return
             if not folder.exists() and not meta:
-                return await self._tell(rig, offer.run, {"rows": 0, "until": 0, "events": 0, "laws": 0, "ended": False})
+                return await self._tell(rig, offer.run, _NOTHING)
             held = _Followed(rig, Mirror(folder, None if folder.exists() else meta), offer)
             if held.whole and offer.ending and read_ending(folder) == Ending(**offer.ending.model_dump()):
                 return await self._ask(held)

@@ -5,6 +5,10 @@ let frames = [], count = 0, token = "", state = "waiting", heardAt = performance
 let parked = null, because = "", stopReply = "";
 const ENDINGS = ["completed", "stopped", "fault", "crashed"];
 const isOfLearning = frame => frame?.step !== undefined;
+// A rig of an earlier release says neither.
+const isOfARing = frame => frame.is_a_ring ?? true, gainsAct = frame => frame.gains_act ?? true;
+const hasATarget = frame => isOfARing(frame) && gainsAct(frame);
+const MOST_NUMBERED = 16, MOST_TRIMS = 64;
 
 function blank(id) {
   const canvas = byId(id), pen = canvas.getContext("2d");
@@ -55,19 +59,46 @@ function drawRing(frame) {
     pen.stroke();
     if (index % Math.ceil(shown / 12) === 0) label(pen, node, ...at(node, 137));
   });
+  if (!hasATarget(frame)) return;
   dot(pen, ...at(frame.target, 86), 6, ORANGE);
   dot(pen, ...at(frame.position, 72), 4, "#1b1f24");
   label(pen, `target ${frame.target.toFixed(1)}`, width / 2, height / 2 - 9, ORANGE);
   label(pen, `position ${frame.position.toFixed(1)}`, width / 2, height / 2 + 9, "#1b1f24");
 }
 
+// Each node has a circle of its own, with node 1 outermost, so that nodes in phase do not hide each other.
+function drawPhaseCircle(frame) {
+  const [pen, width, height] = blank("ring"), outer = 120, inner = Math.max(outer - 20 * (frame.n - 1), 30);
+  const at = (phase, radius) => [width / 2 + radius * Math.cos(phase), height / 2 - radius * Math.sin(phase)];
+  pen.strokeStyle = "#e3e6ea";
+  pen.beginPath();
+  pen.arc(width / 2, height / 2, outer, 0, 2 * Math.PI);
+  ["0°", "90°", "±180°", "−90°"].forEach((text, quarter) => {
+    pen.moveTo(width / 2, height / 2);
+    pen.lineTo(...at(quarter * Math.PI / 2, outer));
+    label(pen, text, ...at(quarter * Math.PI / 2, outer + (quarter % 2 ? 20 : 32)));
+  });
+  pen.stroke();
+  const numbered = frame.n <= MOST_NUMBERED;
+  frame.phases.forEach((phase, index) => {
+    const place = at(phase, outer - (outer - inner) * index / (frame.n - 1));
+    dot(pen, ...place, numbered ? 9 : 3, colourOfNode(index, frame.n));
+    if (numbered) label(pen, index + 1, ...place, "#fff");
+  });
+}
+
+function colourOfNode(index, nodes) {
+  return `hsl(${300 * index / nodes} 65% 45%)`;
+}
+
 function drawProfile(frame) {
-  const [pen, width, height] = blank("profile"), values = frame.profile;
-  const low = Math.min(...values), high = Math.max(...values, low + 0.001);
-  const place = axis(pen, width, height - 20, low, high, 4), step = (width - LEFT) / values.length;
-  values.forEach((value, index) => dot(pen, LEFT + (index + 0.5) * step, place(value), 3.5, BLUE));
-  label(pen, "node 1", LEFT + 20, height - 8);
-  label(pen, frame.n, width - 14, height - 8);
+  const unit = isOfARing(frame) ? 1 : frame.f0_hz, digits = Math.max(0, 4 - Math.floor(Math.log10(unit)));
+  const [pen, width, height] = blank("profile"), values = frame.profile.map(value => value * unit);
+  const low = Math.min(...values), high = Math.max(...values, low + 0.001 * unit);
+  const place = axis(pen, width, height - 20, low, high, digits), step = (width - LEFT) / values.length;
+  values.forEach((value, index) => dot(pen, LEFT + (index + 0.5) * step, place(value), 3.5, isOfARing(frame) ? BLUE : colourOfNode(index, frame.n)));
+  label(pen, "node 1", LEFT + Math.max(step / 2, 20), height - 8);
+  label(pen, frame.n, width - Math.max(step / 2, 14), height - 8);
 }
 
 function drawMap(frame) {
@@ -88,19 +119,22 @@ function drawMap(frame) {
   label(pen, "node 1", LEFT / 2, height - 8);
 }
 
-function drawTraces(id, traces, low, high) {
+// Many traces are drawn through only some of the frames, counted from the newest.
+function drawTraces(id, traces, low, high, stride = 1) {
   const [pen, width, height] = blank(id), place = axis(pen, width, height, low, high, 2);
   for (const [valueOf, colour] of traces) {
     pen.strokeStyle = colour;
     pen.beginPath();
-    frames.forEach((each, index) => pen.lineTo(width - (frames.length - 1 - index) * (width - LEFT) / KEPT, place(valueOf(each))));
+    for (let age = 0; age < frames.length; age += stride) pen.lineTo(width - age * (width - LEFT) / KEPT, place(valueOf(frames.at(-1 - age))));
     pen.stroke();
   }
 }
 
 function drawOutputs(frame) {
   const colours = { blue: BLUE, orange: ORANGE, green: "#2e8b57", purple: "#a0338f" }, names = Object.keys(colours);
-  const keys = Object.keys(frame).filter(key => /^(gain|output)_/.test(key)).slice(0, names.length);
+  const keys = Object.keys(frame).filter(key => key.startsWith("output_") || (key.startsWith("gain_") && gainsAct(frame))).slice(0, names.length);
+  byId("written").hidden = !keys.length;
+  if (!keys.length) return;
   const values = frames.flatMap(each => keys.map(key => each[key]));
   drawTraces("outputs", keys.map((key, at) => [each => each[key], colours[names[at]]]), Math.min(...values) - 0.01, Math.max(...values) + 0.01);
   const symbols = { gain_minus: `${frame.gain}−`, gain_plus: `${frame.gain}+` };
@@ -110,9 +144,10 @@ function drawOutputs(frame) {
 function drawTrims(frame) {
   byId("host").hidden = !frame.trims;
   if (!frame.trims) return;
-  const colour = index => `hsl(${300 * index / frame.trims.length} 65% 45%)`, node = index => 1 + index * Math.ceil(frame.n / frame.trims.length);
+  const colour = index => colourOfNode(index, frame.trims.length), node = index => 1 + index * Math.ceil(frame.n / frame.trims.length);
   const reach = 100 * Math.max(...frames.map(each => Math.max(...each.trims.map(Math.abs))), 0.001);
-  drawTraces("trims", frame.trims.map((_, index) => [each => 100 * each.trims[index], colour(index)]), -reach, reach);
+  const traces = frame.trims.map((_, index) => [each => 100 * each.trims[index], colour(index)]);
+  drawTraces("trims", traces, -reach, reach, Math.ceil(traces.length / MOST_TRIMS));
 
   const [pen, width, height] = blank("headroom"), place = axis(pen, width, height - 16, 0, 1, 1), step = (width - LEFT) / frame.trims.length;
   frame.headroom.forEach((share, index) => {
@@ -137,6 +172,21 @@ function offerSettings(frame) {
     field.append(`${name.replace("param_", "")} `, input, " ");
     form.querySelector("button").before(field);
   }
+}
+
+// Only those that act on this run.
+function offerControls(frame) {
+  offerSettings(frame);
+  document.querySelectorAll(".of-gains").forEach(control => control.hidden = !gainsAct(frame));
+  byId("gains").hidden = !gainsAct(frame) && !byId("gains").dataset.keys;
+  byId("coupling").hidden = byId("kicks").hidden = frame.strength === undefined;
+  byId("kicks").node.max = frame.n;
+  // A field follows the rig only when the rig changes, so typing is not overwritten.
+  for (const field of document.querySelectorAll("#gains input, #coupling input")) {
+    const value = String(frame[field.name] ?? "");
+    if (field.dataset.rig !== value) field.value = field.dataset.rig = value;
+  }
+  byId("rescue").checked = Boolean(frame.rescue);
 }
 
 // A strip for each node. Each signal fills its strip, so the numbers beside it tell how large it is.
@@ -169,7 +219,10 @@ function drawLearning(frame) {
 }
 
 function drawRun(frame) {
-  drawRing(frame);
+  (isOfARing(frame) ? drawRing : drawPhaseCircle)(frame);
+  byId("ring").classList.toggle("steerable", hasATarget(frame));
+  byId("phase-title").textContent = hasATarget(frame) ? "Phases (click to move the chimera)" : isOfARing(frame) ? "Phases" : "Phases, ahead of node 1";
+  byId("profile-title").textContent = isOfARing(frame) ? "Mean phase velocity" : "Mean frequency in Hz";
   drawProfile(frame);
   drawMap(frame);
   drawTraces("order", [[each => each.order, BLUE]], 0, 1);
@@ -189,21 +242,20 @@ function draw() {
   const frame = frames.at(-1);
   document.body.classList.toggle("learning", isOfLearning(frame));
   (isOfLearning(frame) ? drawLearning : drawRun)(frame);
-  offerSettings(frame);
+  offerControls(frame);
   byId("simulated").hidden = !frame.simulated;
-  // A field follows the rig only when the rig changes, so typing is not overwritten.
-  for (const field of byId("gains").querySelectorAll("input")) {
-    const value = String(frame[field.name]);
-    if (field.dataset.rig !== value) field.value = field.dataset.rig = value;
-  }
-  byId("rescue").checked = Boolean(frame.rescue);
+}
+
+function inWords([key, value]) {
+  if (key === "stop" && value) return "asked to stop";
+  if (key === "kick") return `kick node ${value?.node} by ${value?.turns} turns`;
+  return `${key} ${typeof value === "object" ? JSON.stringify(value) : value}`;
 }
 
 function listEvents(events) {
   byId("events").replaceChildren(...events.slice(-4).map(({ number, unix_s, tick, source, ...command }) => {
     const item = document.createElement("li");
-    item.textContent = (isOfLearning(frames.at(-1)) ? "" : `tick ${tick}: `) + Object.entries(command).map(([key, value]) => key === "stop" && value ? "asked to stop"
-      : `${key} ${typeof value === "object" ? JSON.stringify(value) : value}`).join(", ");
+    item.textContent = (isOfLearning(frames.at(-1)) ? "" : `tick ${tick}: `) + Object.entries(command).map(inWords).join(", ");
     return item;
   }));
 }
@@ -275,7 +327,7 @@ async function askToStop() {
 }
 
 byId("ring").onclick = event => {
-  if (!frames.length) return;
+  if (!frames.length || !hasATarget(frames.at(-1))) return;
   const box = event.target.getBoundingClientRect(), n = frames.at(-1).n;
   const x = event.clientX - box.left - box.width / 2, y = box.top + box.height / 2 - event.clientY;
   if (Math.hypot(x, y) < 0.15 * box.height) return;
@@ -284,10 +336,18 @@ byId("ring").onclick = event => {
 };
 byId("gains").onsubmit = event => {
   event.preventDefault();
-  const command = { ks: event.target.ks.valueAsNumber, ka: event.target.ka.valueAsNumber };
+  const command = gainsAct(frames.at(-1) ?? {}) ? { ks: event.target.ks.valueAsNumber, ka: event.target.ka.valueAsNumber } : {};
   const settings = [...event.target.querySelectorAll(".setting input")];
   if (settings.length) command.params = Object.fromEntries(settings.map(each => [each.name.replace("param_", ""), each.valueAsNumber]));
   send("Settings", command);
+};
+byId("coupling").onsubmit = event => {
+  event.preventDefault();
+  send("Strength", { strength: event.target.strength.valueAsNumber });
+};
+byId("kicks").onsubmit = event => {
+  event.preventDefault();
+  send("Kick", { kick: { node: event.target.node.valueAsNumber, turns: event.target.turns.valueAsNumber } });
 };
 byId("notes").onsubmit = event => {
   event.preventDefault();

@@ -24,7 +24,7 @@ from ..recording.folder import META, ROWS, Ending
 from ..recording.recorder import WHILE_LEARNING
 from ..recording.run import Run
 from . import topics
-from .broker import first_of, stay_connected
+from .broker import TIMEOUT_S, first_of, stay_connected
 from .topics import Envelope, Have
 
 _RECORDED_WITHIN_S = 1.0  # unless another program holds the file
@@ -106,6 +106,7 @@ class CommandReceiver:
 
 _BATCH_BYTES, _BATCHES_AT_ONCE, _MOST_LOGGERS, _MOST_COMMANDS = 256 << 10, 16, 32, 10_000
 _EVENTS_AT_ONCE = 200
+_SLOW_LINK = 500e3  # bytes a second. With a large network, a run.json has megabytes.
 _OFFER_EVERY_S, _WAIT_FOR_A_LOGGER_S, _LONGEST_EXPIRY_S = 1.0, 2.0, 600
 
 
@@ -140,6 +141,7 @@ class Publisher:
         self._wanted: dict[str, Have] = {}
         self._obeyed: dict[str, float] = {}
         self._sent_rows = self._sent_events = 0
+        self._meta_again_at = 0.0
 
     async def serve(self, patient: Callable[[], bool]) -> None:
         """Until the run has ended and every logger has all of it, or else until `patient()` is false."""
@@ -159,7 +161,8 @@ class Publisher:
         return topics.topic(self._mqtt.rig, *leaves)
 
     async def _say(self, leaf: str, content: dict[str, Any], **options: Any) -> None:
-        await self._client.publish(self._topic(leaf), topics.encode({"run": self._id, **content}), **options)
+        payload = topics.encode({"run": self._id, **content})
+        await self._client.publish(self._topic(leaf), payload, timeout=TIMEOUT_S + len(payload) / _SLOW_LINK, **options)
 
     async def _session(self, client: aiomqtt.Client) -> None:
         self._client = client
@@ -192,7 +195,9 @@ class Publisher:
                 self._sent_events += len(new_events)
             while self._wanted and not learning:
                 _, have = self._wanted.popitem()
-                if have.laws < len(self._meta["laws"]):
+                # A logger that is too old for the run's format answers each offer by asking again.
+                if have.laws < len(self._meta["laws"]) and now > self._meta_again_at:
+                    self._meta_again_at = now + self._meta_stamp[0] / _SLOW_LINK
                     await self._offer(ending, rows, len(events), with_meta=True)
                 await self._send_events(events[have.events : have.events + _EVENTS_AT_ONCE])
                 await self._send_rows(have.rows, min(have.until, rows))
