@@ -1,9 +1,10 @@
 """Which points a sweep has."""
 
 import itertools
+import json
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from ..config.load import parse_assignments, plain
 from ..errors import ConfigError
 
 MOST_POINTS = 100_000
+LONGEST_CELL = 1000  # characters of a network's value that a table spells out
+NETWORK_KEYS = ("coupling.network", "coupling.delay_s", "coupling.detuning")  # whose values may be longer
 _NUMBER = r"\s*([-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?)\s*"
 
 
@@ -42,6 +45,22 @@ def _range(key: str, first: str, last: str, count: str, log: str | None) -> list
         ) from None
     values = [float(f"{value:.12g}") for value in (np.geomspace if log else np.linspace)(*ends, int(count))]
     return [int(value) for value in values] if all(value.is_integer() for value in values) else values
+
+
+def numbered_if_long(texts: Sequence[str], longest: int) -> list[str]:
+    """Each that is longer becomes "value 1", "value 2" and so on, by its place among the different ones."""
+    places = {text: place for place, text in enumerate(dict.fromkeys(texts), 1)}
+    return [text if len(text) <= longest else f"value {places[text]}" for text in texts]
+
+
+def cells_of(rows: Sequence[Mapping[str, Any]], key: str) -> list[Any]:
+    """A column of a table, in which lists and tables are JSON."""
+    values = [row.get(key) for row in rows]
+    cells = [json.dumps(value) if isinstance(value, list | dict) else value for value in values]
+    if key not in NETWORK_KEYS:
+        return cells
+    names = numbered_if_long(list(map(str, cells)), LONGEST_CELL)
+    return [name if isinstance(value, list) else value for name, value in zip(names, values, strict=True)]
 
 
 def points(over: Mapping[str, Iterable[Any]], seeds: int) -> list[dict[str, Any]]:

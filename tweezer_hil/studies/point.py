@@ -195,7 +195,8 @@ def scalars(
 def _row(config: Config, outcome: Outcome) -> Row:
     if isinstance(outcome, Exception):
         verdict = "diverged" if Diverged in (type(outcome), type(outcome.__cause__)) else "failed"
-        return dict.fromkeys(SCALARS) | {"verdict": verdict, "ended": "fault", "reason": str(outcome), "omega": []}
+        empty = dict.fromkeys(SCALARS if config.coupling.is_the_plain_ring else (*SCALARS, "groups"))
+        return empty | {"verdict": verdict, "ended": "fault", "reason": str(outcome), "omega": []}
     result, ticks = outcome
     means = dict(zip((output.column for output in config.declared_outputs()), result.mean_gains.tolist(), strict=True))
     gains = means.get("gain_minus"), means.get("gain_plus")
@@ -204,4 +205,5 @@ def _row(config: Config, outcome: Outcome) -> Row:
         float(result.omega.max()), *gains, ticks, 0, result.rescues, "completed", result.reason,
         result.pattern, result.heads, result.drift,
     )  # fmt: skip
-    return dict(zip(SCALARS, values, strict=True)) | means | {"omega": result.omega.tolist()}
+    groups = {} if config.coupling.is_the_plain_ring else {"groups": result.groups}
+    return dict(zip(SCALARS, values, strict=True)) | means | groups | {"omega": result.omega.tolist()}

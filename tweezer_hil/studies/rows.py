@@ -1,12 +1,12 @@
 """What a sweep returns."""
 
-import json
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..errors import optional
 from ..reports.wording import in_ascii
+from .grid import cells_of
 from .point import Row
 
 if TYPE_CHECKING:
@@ -44,6 +44,8 @@ class SweepRows(list[Row]):
 
     def plot(self) -> "Figure":
         """Draw the share of runs that were pinned, and delta_omega: as lines over one key, or as maps over two.
+
+        For a network that holds no chimera, the order takes the place of that share.
 
         Returns
         -------
@@ -84,7 +86,7 @@ class SweepRows(list[Row]):
         """
         optional("xarray")
         frame, keys = self.to_pandas(), [key for keys in self._over for key in keys]
-        frame[keys] = frame[keys].map(_as_a_label)
+        frame = frame.assign(**{key: cells_of(self, key) for key in (*keys, "groups") if key in frame})
         dimensions = [*(key for key in keys if not key.endswith(".seed")), "seed"]
         frame = frame.drop_duplicates(dimensions).set_index(dimensions)
         omega = frame.pop("omega").map(lambda values: values or [None]).explode().astype(float).to_frame()
@@ -100,7 +102,3 @@ class SweepRows(list[Row]):
             return None
         counts = Counter(row["verdict"] for row in self).most_common()
         return in_a_cell(f"{len(self):,} runs", ["They are simulations, not measurements."], self.plot(), counts)
-
-
-def _as_a_label(value: Any) -> Any:
-    return json.dumps(value) if isinstance(value, list | dict) else value

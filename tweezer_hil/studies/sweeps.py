@@ -144,6 +144,7 @@ class Sweep:
                 _refuse_clashing_extras(checked, settings)
             tried.add(name)
             self._columns |= dict.fromkeys(output.column for output in checked.declared_outputs())
+            self._columns |= {} if checked.coupling.is_the_plain_ring else {"groups": None}
             first_seed, backend = getattr(checked.plant.settings, "seed", 0), checked.plant.table
             for seed in range(first_seed, first_seed + seeds):
                 seeded = load_config(checked, {f"plant.{backend}.seed": seed}) if seed != first_seed else checked
@@ -207,7 +208,7 @@ class Sweep:
         keys, outdated, unversioned = [], 0, 0
         for point, config in self._points:
             files, start = _Files.of(config), _key(point)
-            code = this_call if files.given_in_python() else package + fingerprints[files]
+            code = this_call if files.given_in_python() else package + fingerprints[files] + _matrices(point, config)
             key = start + hashlib.sha256(code.encode()).hexdigest()
             if key not in done and not files.given_in_python():
                 if start in done and not fingerprints[files]:  # Earlier releases gave built-in code no hash.
@@ -280,7 +281,16 @@ def _is_the_same(earlier: Any, tables: dict[str, Any]) -> bool:
 def _key(point: Row) -> str:
     """The start of a point's key in the journal. The rest is the hash of all that its result depends on."""
     numbers = {key: float(value) if type(value) is int and key != "seed" else value for key, value in point.items()}
+    for key in grid.NETWORK_KEYS:
+        if len(text := json.dumps(point.get(key))) > grid.LONGEST_CELL:
+            numbers[key] = hashlib.sha256(text.encode()).hexdigest()
     return json.dumps(numbers, sort_keys=True)
+
+
+def _matrices(point: Row, config: Config) -> str:
+    """What the files that a point may name held when it was checked. It runs with these numbers."""
+    swept = any(key == "coupling" or key in grid.NETWORK_KEYS for key in point)
+    return json.dumps([config.coupling.network, config.coupling.delay_s]) if swept else ""
 
 
 class _Files(NamedTuple):
@@ -344,9 +354,9 @@ def _csv(rows: list[Row], columns: list[str]) -> bytes:
     def cell(value: Any) -> Any:
         if isinstance(value, str):
             return as_text(value)
-        return json.dumps(value) if isinstance(value, bool | list | dict) else value
+        return json.dumps(value) if isinstance(value, bool) else value
 
     text = io.StringIO()
-    lines: list[list[Any]] = [columns, *([row.get(name) for name in columns] for row in rows)]
+    lines = [columns, *zip(*(grid.cells_of(rows, name) for name in columns), strict=True)]
     csv.writer(text, lineterminator="\n").writerows([cell(value) for value in line] for line in lines)
     return text.getvalue().encode()
