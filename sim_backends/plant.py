@@ -55,7 +55,10 @@ class SimulatedPlant(OscillatorPlant):
         nodes = np.array([speed, _drawn(settings.drift_per_s or 0.0, ring.n, drift)])
         gains, offsets = (each.reshape(ring.n, -1).T for each in errors)
         self.instruments = Instruments(config, motion, gains, offsets, nodes, jitter)
-        phases = start.uniform(0, math.tau if settings.start == "random" else 0.001, ring.n)
+        if isinstance(settings.start, list):
+            phases = np.array(settings.start)
+        else:
+            phases = start.uniform(0, math.tau if settings.start == "random" else 0.001, ring.n)
         self.ring = Integrator.of_one(motion, ring.cycle.state_at(phases), self.instruments.start_s)
         if config.has_gains and not config.host_coupled:
             self.ring.gains[:2, 0] = config.park[:2]

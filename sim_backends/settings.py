@@ -1,6 +1,6 @@
 """[plant.sim]: how a simulated ring starts, and what a lab adds to it."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator, ValidationInfo, field_validator
 
@@ -8,6 +8,15 @@ from tweezer_hil.config.coupling import known_host_coupled
 from tweezer_hil.config.fields import Range, Table, known, number_or_list
 
 _LONGEST_SCAN_PERIODS = 10
+_LARGEST_PHASE = 1e6
+
+
+def _start(value: Any, info: ValidationInfo) -> Any:
+    if value in ("random", "synchronized"):
+        return value
+    if not isinstance(value, list) or len(value) != (known(info, "ring.n") or len(value)):
+        raise ValueError(f'should be "random", "synchronized" or a list with a phase for each node; not {value!r:.60}')
+    return number_or_list(-_LARGEST_PHASE, _LARGEST_PHASE)(value, info)
 
 
 class SimSettings(Table):
@@ -17,8 +26,9 @@ class SimSettings(Table):
 
     seed: int = Field(0, ge=0, lt=2**63)
     """The seed of all random numbers. On simulated time, the same config and seed give the same run."""
-    start: Literal["random", "synchronized"] = "random"
-    """Whether the nodes start at random phases, or within 0.001 rad of each other."""
+    start: Annotated[Literal["random", "synchronized"] | list[float], PlainValidator(_start)] = "random"
+    """With `"random"` the nodes start at random phases, and with `"synchronized"` within 0.001 rad of each other. A
+    list gives each node's phase along its cycle, in radians. Under host coupling, the learning scrambles them."""
     epsilon_spread: float = Field(0.0, ge=0, le=10)
     """The standard deviation that is added to `ring.epsilon`."""
     detuning: Annotated[float | list[float], PlainValidator(number_or_list(-0.5, 0.5, spread=True))] = 0.0

@@ -62,6 +62,16 @@ def test_a_seed_gives_the_same_jitter_at_any_tick_rate():
     assert np.abs(each_second(170, seed=1) - each_second(170, seed=2)).max() > 0.1
 
 
+def test_each_node_starts_at_the_phase_that_it_is_given():
+    start = np.linspace(-3, 8, 12)
+    config = config_with({"ring.model": "van_der_pol", "ring.epsilon": 0.01}, start=start)
+    waves = inputs(config, 12).T @ np.exp(-2j * np.pi * np.arange(12) / 12)  # one period
+    assert np.angle(waves / waves[0] / np.exp(1j * (start - start[0]))) == pytest.approx(0, abs=0.01)
+    for wrong, cause in (([0, 1], "a phase for each node"), ("late", '"random"'), ([*start[1:], "pi"], "entry 12")):
+        with pytest.raises(th.ConfigError, match=f"plant.sim.start: .*{cause}"):
+            config_with(start=wrong)
+
+
 def test_ageing_compounds():
     ageing = np.array([-0.2, 0, 0.1, 0.5] * 3)
     for share, times in zip(ageing, rises(config_with(ageing=ageing), 2020), strict=True):
