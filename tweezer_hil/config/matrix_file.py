@@ -21,7 +21,7 @@ _MOST_LINES = 1000  # rows or columns; room for titles, labels and blank cells
 _COUNTING_BY_CHANCE = 3  # So many entries of a matrix may well be 1, 2, 3.
 _WORDS = {"": 0.0, "true": 1.0, "false": 0.0, "na": np.nan}
 _ENDS_OF_LINKS = {"source", "target"}, {"from", "to"}
-_COMMENT = re.compile(r"(?m)^[ \t]*(?:[#%]|//).*|(?<=\s)(?:# |% +[^\W\d]).*")  # but not Excel's #N/A, or 50 %
+_COMMENT = re.compile(r"(?m)^[ \t]*(?:[#%]|//|```).*|(?<=\s)(?:# |% +[^\W\d]).*")  # but not Excel's #N/A, or 50 %
 _BRACKETS = re.compile(
     r"(?s)(?:\w++\s*+=\s*+)?(?:(?:np\.|numpy\.)?(?:array|matrix)\(\s*+)?\[(.*)\](?:,\s*+dtype=[\w.]++)?\s*+\)?;?"
 )
@@ -295,7 +295,7 @@ def _not_square(rows: Cells) -> _Refused:
         return _Refused(_LINKS)
     k, odd = next(((k, row) for k, row in enumerate(rows, 1) if len(row) != len(rows)), (1, []))
     if len(odd) < len(rows):
-        remedy = "Write 0 for no link"
+        remedy = "Write 0 for no link, and remove any row that is no node's"
     elif all(re.fullmatch(r"-?\d*", cell) for cell in odd):
         remedy = "If its numbers have decimal commas, part them by semicolons"
     else:
