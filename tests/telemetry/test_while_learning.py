@@ -86,7 +86,8 @@ def test_a_broker_hears_of_the_learning_but_never_takes_it_for_the_run(broker, l
     logger()
     with th.Experiment("host12", "run", overrides=on(broker)) as experiment:
         wait_until(lambda: {"step": "probing", "progress": 0.25} in [each["learning"] for each in peer.heard("state")])
-        assert "holds from the run's first tick" in tweezer("send", broker.url, "target=2").stdout
+        sent = tweezer("send", broker.url, "target=2", "strength=0.5", "kick.node=1", "kick.turns=0.1")
+        assert "holds from the run's first tick" in sent.stdout
         frame, lesson = peer.heard("learning")[-1], th.Run("run/learning")
         newest = lesson.x[lesson.time_s == frame["time_s"]][0]
         assert [signal[-1] for signal in frame["x"]] == pytest.approx(newest, abs=0.02)
@@ -98,6 +99,8 @@ def test_a_broker_hears_of_the_learning_but_never_takes_it_for_the_run(broker, l
         wait_until(lambda: peer.heard("telemetry") and "learning" not in peer.heard("state")[-1])
     run, (copy,) = experiment.wait(), Path("logged").iterdir()
     assert (set(run["target"]), th.replay(run).max_gain_difference) == ({2}, 0)
+    assert (set(run["strength"]), set(run["kicks"])) == ({0.03}, {1})
+    assert any("is left out. Its strength" in warning for warning in run.warnings)
     assert {state["run"] for state in peer.heard("state")} == {run.meta["id"]}
     assert peer.heard("meta")[-1]["meta"] == run.meta == th.Run(copy).meta
     assert (copy / "rows.bin").read_bytes() == Path("run/rows.bin").read_bytes()

@@ -241,7 +241,8 @@ def tell(
 
     run_async(work())
     if mqtt and publisher and publisher.loggers and not publisher.complete:
-        _warn(f"a logger lacks part of this run. Send it later with: tweezer publish {folder} --url {mqtt.url}")
+        command = f"tweezer publish {folder} --url {mqtt.url}"
+        _warn(f"a logger lacks part of this run.{publisher.doubt} Send it later with: {command}")
 
 
 class _Teller:

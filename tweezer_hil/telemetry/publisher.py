@@ -157,6 +157,12 @@ class Publisher:
         connection = stay_connected(self._mqtt, self._session, self._report, self._own_broker, will=will)
         await first_of(connection, give_up())
 
+    @property
+    def doubt(self) -> str:
+        """A sentence, if a logger has answered but never taken the run.json."""
+        took_it = all(have.laws for have in self.loggers.values())
+        return "" if took_it else " One did not begin a copy; upgrade it if it is older than this release."
+
     def _topic(self, *leaves: str) -> str:
         return topics.topic(self._mqtt.rig, *leaves)
 

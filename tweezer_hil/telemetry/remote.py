@@ -154,5 +154,6 @@ def publish(run: Run, mqtt: Mqtt, report: Callable[[str], None], own_broker: boo
     publisher.ending = read_ending(run.folder)
     run_async(publisher.serve(lambda: time.monotonic() < publisher.progressed_at + _PUBLISH_PATIENCE_S))
     if not publisher.complete:
-        raise PlantError(f"no logger took the whole run. Start `tweezer log {mqtt.url} --out DIR`, then publish again.")
+        remedy = f"Start `tweezer log {mqtt.url} --out DIR`, then publish again."
+        raise PlantError(f"no logger took the whole run.{publisher.doubt} {remedy}")
     return len(publisher.loggers)
