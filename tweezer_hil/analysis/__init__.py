@@ -6,6 +6,7 @@ from ..coupling import coupling_of
 _USUALLY_ENOUGH = 200  # coupling times after settling
 # Shares of the changes in speed that a phase model explains, and the unequal pull of nodes that are not alike
 ONLY_NOISE, EXPLAINED, UNLIKE = 0.3, 0.6, 0.3
+SIGNIFICANT = 3  # standard errors
 
 
 def time_for_a_verdict_s(config: Config) -> float:

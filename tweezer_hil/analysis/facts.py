@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._support.arrays import Floats
+from . import SIGNIFICANT
 from .digest import Digest, Mask, Snapshots, smoothed
 
 LEAST_ROWS, _BLOCKS, _MOST_GROUPS = 16, 8, 128
@@ -15,7 +16,7 @@ LEAST_SLIPS = 1.5 * math.tau  # radians that a node has to gain for that to coun
 _LOCKED, _RARE_SLIPS = 1.2, 0.12  # how far a locked node's mean phase may move: in radians; of the largest gain
 _HOLDS = 0.6  # the order of a phase difference that has a usual value, from 0 to 1
 _PERSISTENT = 0.4  # the likeness of what the nodes gain in the two halves of the record, up to 1
-_SIGNIFICANT, _MUCH_WORSE = 3, 3  # standard errors; a factor
+_MUCH_WORSE = 3  # a factor
 LEAST_ORDER, NEAR_SYNCHRONY = 0.4, 0.97  # the |Z| between which the tweezer's chimera lives
 _ORDERLY, _CLEAR_SYNCHRONY, _FULL_SYNCHRONY = 0.55, 0.95, 0.99  # further values of |Z|
 _LEAST_FOR_DISORDER, LEAST_FOR_SYNCHRONY, _LONGEST_WITHOUT_A_SLIP = 10, 20, 150  # coupling times
@@ -43,10 +44,10 @@ class Facts:
 
         forwards = ahead * np.sign(self.gained)
         never_back = (np.maximum.accumulate(forwards) - forwards).max(axis=0) < math.pi
-        steady = (np.abs(self.gained) > _SIGNIFICANT * error) | never_back
+        steady = (np.abs(self.gained) > SIGNIFICANT * error) | never_back
         self.slipping = ~self.coherent & steady & (np.abs(self.gained) > LEAST_SLIPS)
         self.diffusing = ~self.coherent & ~steady
-        self.differ = bool(self.gained.var() > _SIGNIFICANT**2 / 2 * np.mean(error**2))
+        self.differ = bool(self.gained.var() > SIGNIFICANT**2 / 2 * np.mean(error**2))
         # Slips that noise sets off fall on other nodes in each half of the record.
         first, second = (half.sum(axis=0) - half.sum(axis=0).mean() for half in np.split(steps, 2))
         self.persistent = bool(2 * first @ second > _PERSISTENT * (first @ first + second @ second))

@@ -9,7 +9,6 @@ import numpy as np
 
 from .._support.arrays import Floats
 from .._support.progress import when_slow
-from ..coupling.interface import Ordered
 from ..errors import TweezerError, named_nodes
 from ..recording.demodulation import SILENT_PERIODS
 from ..recording.run import Run, RunSource, as_run, lost_an_input
@@ -18,7 +17,7 @@ from .digest import Digest, mean_position, positions, usable_rows
 from .facts import LEAST_ORDER, LEAST_ROWS, NEAR_SYNCHRONY, Facts
 from .literature import LEAST_LOCKED, field_measures
 from .pattern import Pattern
-from .phase_model import PhaseModel
+from .phase_model import as_plain_values, beside_the_fit
 from .timing import Timing
 from .verdict import Decision, Verdict, judge, seconds
 
@@ -122,7 +121,7 @@ def measure_run(run: RunSource, settle_s: float | None = None, progress: bool = 
             advance(len(usable))
     measures = measure(digest, settle_s, run.info.rate_hz, _loss_that_ended(run, digest))
     if measures.phase_model and _orders_held(run, digest) and (ordered := run.coupling.ordered(measures.mean_gains)):
-        measures.phase_model["ordered"] = _beside_the_fit(ordered, measures.phase_model)
+        measures.phase_model["ordered"] = beside_the_fit(ordered, measures.phase_model)
     return RunMeasures(**vars(measures), run=run, _timing=timing, _averaged_from_s=digest.settle_s)
 
 
@@ -131,27 +130,6 @@ def _orders_held(run: Run, digest: Digest) -> bool:
     later = (change for change in run.changes if change["time_s"] > digest.settle_s)
     changed = any(change.keys() & {"ks", "law", "params"} for change in later)
     return not (changed or digest.driven_by_law[digest.first_settled :].any())
-
-
-def _beside_the_fit(ordered: Ordered, fit: dict[str, Any]) -> dict[str, Any]:
-    """In the fit's bands and units. Each difference is an rms, as a share of that of what was ordered."""
-    places = np.arange(1, len(ordered.kernel) + 1)
-    lasts = [last for _, last in fit["kernel"]["distance"]]
-    band = np.searchsorted(lasts, np.minimum(places, places[::-1]))
-    kernel = np.bincount(band, ordered.kernel) / np.bincount(band)
-    fitted = np.array([fit["interaction"]["sin"], fit["interaction"]["cos"]])
-    terms = np.zeros(fitted.shape)
-    terms[:, 0] = np.array([ordered.sin, ordered.cos]) * np.mean(fit["natural_omega"])  # which has aged with the nodes
-
-    def difference(found: Floats, wanted: Floats) -> float:
-        return float(np.linalg.norm(found - wanted) / np.linalg.norm(wanted))
-
-    return {
-        "kernel": {"weight": kernel.tolist()},
-        "interaction": {"sin": terms[0].tolist(), "cos": terms[1].tolist()},
-        "kernel_difference": difference(np.array(fit["kernel"]["weight"])[band], kernel[band]),
-        "interaction_difference": difference(fitted, terms),
-    }
 
 
 def _loss_that_ended(run: Run, digest: Digest) -> Loss | None:
@@ -225,7 +203,7 @@ def measure(digest: Digest, settle_s: float, rate_hz: float, loss: Loss | None =
         slipping=numbers[final.slipping].tolist() if final else [],
         diffusing=numbers[final.diffusing].tolist() if final else [],
         dead=numbers[np.isfinite(digest.stopped_s)].tolist(),
-        phase_model=_as_plain_values(decision.model, digest.ring.units_per_s) if decision.model else None,
+        phase_model=as_plain_values(decision.model, digest.ring.units_per_s) if decision.model else None,
         delta_omega=float(omega.std()),
         order=order,
         position=position,
@@ -244,25 +222,6 @@ def _locked_share(decision: Decision, digest: Digest) -> float:
         facts = Facts(snapshots)
     has_a_locked_part = decision.verdict in ("pinned", "drifting", "synchronized")  # even if not always the same nodes
     return max(float(facts.coherent.mean()) if facts else 0.0, LEAST_LOCKED * has_a_locked_part)
-
-
-def _as_plain_values(model: PhaseModel, units_per_s: float) -> dict[str, Any]:
-    """With its speeds in the units of omega."""
-    (sin, cos), (sin_error, cos_error) = (np.array([model.interaction, model.interaction_error]) / units_per_s).tolist()
-    return {
-        "natural_omega": (model.natural / units_per_s).tolist(),
-        "natural_omega_error": (model.natural_error / units_per_s).tolist(),
-        "kernel": {
-            "distance": model.distances.tolist(),
-            "weight": model.kernel.tolist(),
-            "weight_error": model.kernel_error.tolist(),
-        },
-        "interaction": {"sin": sin, "cos": cos, "sin_error": sin_error, "cos_error": cos_error},
-        "explained": model.explained,
-        "unequal_pull": model.unequal,
-        "detuning_share": model.owed,
-        "detuning_share_error": model.owed_error,
-    }
 
 
 def _once_settled(digest: Digest, settle_s: float) -> Decision:

@@ -9,13 +9,15 @@ Where the two gains were recorded, one more term takes up their difference, whic
 import math
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from .._support.arrays import Floats
+from ..coupling.interface import Ordered
+from . import SIGNIFICANT
 from .digest import Snapshots
 
 Table = NDArray[np.float32]
@@ -29,7 +31,6 @@ _LEAST_WINDOWS, _WINDOWS_A_SLIP = 2 * _BLOCKS, 4
 _MOST_CELLS, _LEAST_ROWS = 400_000, 80
 _FEW_CELLS, _FEW_ROWS = 15_000, 300  # for runs, of which a sweep has thousands and the live page one every 2 s
 _ROUNDS, _RIDGE, _BALANCED = 8, 1e-4, 0.2
-_SIGNIFICANT = 3  # standard errors
 _QUIET = 25  # the percentile of the nodes whose noise counts as common to all
 
 
@@ -114,7 +115,7 @@ def fit_phase_model(whole: Snapshots, closely: Snapshots, briefly: bool = False)
         interaction=best.terms[:-1].reshape(-1, 2).T,
         interaction_error=errors.terms[:-1].reshape(-1, 2).T,
         explained=1 - unexplained / changing if changing else 0.0,
-        unexplained=math.sqrt(np.maximum(rest - noise * (1 + _SIGNIFICANT * math.sqrt(2 / len(table))), 0).mean()),
+        unexplained=math.sqrt(np.maximum(rest - noise * (1 + SIGNIFICANT * math.sqrt(2 / len(table))), 0).mean()),
         unequal=math.sqrt(misses.mean() / (pull.var() or 1)),
         owed=float(best.owed),
         owed_error=float(errors.owed),
@@ -196,3 +197,43 @@ def _factors(products: Floats, kernel: Floats, rounds: int) -> tuple[Floats, Flo
     size = np.abs(kernel).sum()
     scale = kernel.sum() if abs(kernel.sum()) > _BALANCED * size else math.copysign(size, kernel[0])
     return kernel / scale, terms * scale
+
+
+def as_plain_values(model: PhaseModel, units_per_s: float) -> dict[str, Any]:
+    """With its speeds in the units of omega."""
+    (sin, cos), (sin_error, cos_error) = (np.array([model.interaction, model.interaction_error]) / units_per_s).tolist()
+    return {
+        "natural_omega": (model.natural / units_per_s).tolist(),
+        "natural_omega_error": (model.natural_error / units_per_s).tolist(),
+        "kernel": {
+            "distance": model.distances.tolist(),
+            "weight": model.kernel.tolist(),
+            "weight_error": model.kernel_error.tolist(),
+        },
+        "interaction": {"sin": sin, "cos": cos, "sin_error": sin_error, "cos_error": cos_error},
+        "explained": model.explained,
+        "unequal_pull": model.unequal,
+        "detuning_share": model.owed,
+        "detuning_share_error": model.owed_error,
+    }
+
+
+def beside_the_fit(ordered: Ordered, fit: dict[str, Any]) -> dict[str, Any]:
+    """In the fit's bands and units. Each difference is an rms, as a share of that of what was ordered."""
+    places = np.arange(1, len(ordered.kernel) + 1)
+    lasts = [last for _, last in fit["kernel"]["distance"]]
+    band = np.searchsorted(lasts, np.minimum(places, places[::-1]))
+    kernel = np.bincount(band, ordered.kernel) / np.bincount(band)
+    fitted = np.array([fit["interaction"]["sin"], fit["interaction"]["cos"]])
+    terms = np.zeros(fitted.shape)
+    terms[:, 0] = np.array([ordered.sin, ordered.cos]) * np.mean(fit["natural_omega"])  # which has aged with the nodes
+
+    def difference(found: Floats, wanted: Floats) -> float:
+        return float(np.linalg.norm(found - wanted) / np.linalg.norm(wanted))
+
+    return {
+        "kernel": {"weight": kernel.tolist()},
+        "interaction": {"sin": terms[0].tolist(), "cos": terms[1].tolist()},
+        "kernel_difference": difference(np.array(fit["kernel"]["weight"])[band], kernel[band]),
+        "interaction_difference": difference(fitted, terms),
+    }

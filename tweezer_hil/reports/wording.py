@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..analysis import EXPLAINED, ONLY_NOISE, UNLIKE
+from ..analysis import EXPLAINED, ONLY_NOISE, SIGNIFICANT, UNLIKE
 from ..config.outputs import GAINS
 from ..errors import listed
 
@@ -14,7 +14,6 @@ _MOST_WARNINGS_SHOWN = 20
 _NOTABLE_WANDER, _MANY_MISSED = 0.02, 0.1  # shares of a period, and of the ticks
 _MOST_DECIMALS = 6
 _MOST_GROUPS_NAMED = 3
-_SIGNIFICANT = 3  # standard errors
 SIMULATED = "a simulation, not a measurement"
 _IMPOSED = (
     "The host coupled these nodes, so a chimera here belongs to the phase model that the host imposed (or to your law, "
@@ -106,7 +105,7 @@ def why_no_kernel(fit: Mapping[str, Any]) -> str:
         return "That is little, as with noisy or uncoupled nodes"
     terms = {key: np.array(values, dtype=float) for key, values in fit["interaction"].items()}
     size, error = (np.linalg.norm([terms[f"sin{part}"], terms[f"cos{part}"]]) for part in ("", "_error"))
-    return "" if size > _SIGNIFICANT * error else "But H is within its errors of zero"
+    return "" if size > SIGNIFICANT * error else "But H is within its errors of zero"
 
 
 def about_the_fit(summary: Mapping[str, Any]) -> list[str]:
