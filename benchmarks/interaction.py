@@ -8,8 +8,13 @@ of its rms; a constant in H cannot be told from ω, and is left out.
 that slip against both neighbours, each with those two, and the median of its eight functions is divided by the true
 G(1), which `analyze` has to find for itself. For nearest neighbours such a triplet holds all that acts on its middle
 node. With a wider kernel it does not, and the other nodes' pull counts against the peer.
+
+With `--rigs` before the seeds, the host couples networks of tests/lab_rigs.py instead, and the table has the difference
+between the fitted H and the ordered one. That is the error of the rig's coupling and of the fit together. The networks
+that lock show little of H, so the fit has to be right or else decline.
 """
 
+import itertools
 import json
 import math
 import os
@@ -125,6 +130,58 @@ def errors(ring, seed, peer):
     return [math.inf if fit is None else np.linalg.norm(fit - true) / np.linalg.norm(true) for fit in (ours, theirs)]
 
 
+SECOND_HARMONIC = {"sin": [0.8, 0.3], "cos": [-0.3, 0.2]}
+
+
+def signed_links(n, random):
+    """Directed: half of the pairs, a third of them negative, and a link from each node to the next."""
+    weights = random.choice([-1, 1, 1], (n, n)) * random.uniform(0.5, 1, (n, n)) * (random.random((n, n)) < 0.5)
+    np.fill_diagonal(weights, 0)
+    weights[np.arange(n), np.arange(n) - 1] = 0.8
+    return weights / np.abs(weights).sum(axis=1, keepdims=True)
+
+
+NETWORKS = {  # the weights, the spread of the detunings to each side, and the count of kicks
+    "6 nodes, directed and signed, detuned": (lambda random: signed_links(6, random), 0.04, 0),
+    "2 nodes that slip": (lambda _: 1 - np.eye(2), 0.04, 0),
+    "a chain of 12 that locks": (lambda _: np.eye(12, k=-1), 0, 0),
+    "2 nodes that lock, kicked 8 times": (lambda _: 1 - np.eye(2), 0, 8),
+    "2 nodes that lock": (lambda _: 1 - np.eye(2), 0, 0),
+}
+
+
+def difference_on_a_rig(kind, network, seed):
+    """Of the fitted H from the ordered one. NaN if the recording does not determine H."""
+    import lab_rigs
+
+    import tweezer_hil as th
+
+    (links, spread, kicks), random = NETWORKS[network], np.random.default_rng(seed)
+    weights, period_s = links(random), 1 / kind.keys["ring.f0_hz"]
+    coupling = {"network": weights.tolist(), "interaction": SECOND_HARMONIC, "delay_s": 0.1 * period_s}
+    coupling |= {"strength": 0.03, "detuning": np.linspace(-spread, spread, len(weights)).tolist()}
+    keys = {f"coupling.{key}": value for key, value in coupling.items()} | {"ring.n": len(weights), "jitter": 0.005}
+    schedule = [
+        {"at_s": 80 * (1 + count) * period_s, "kick": {"node": 1 + count % 2, "turns": random.uniform(-0.5, 0.5)}}
+        for count in range(kicks)
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        run = th.run(lab_rigs.config_of(kind, seed, 800, keys), Path(folder, "run"), overrides={"schedule": schedule})
+        model = th.analyze(run).phase_model
+    return model["ordered"]["interaction_difference"] if model else math.nan
+
+
+def on_rigs(first, count):
+    import lab_rigs
+
+    print("| network | rig | H determined | difference, median | worst |\n" + "|---" * 5 + "|")
+    for network, kind in itertools.product(NETWORKS, (lab_rigs.Easy, lab_rigs.Nickel)):
+        found = np.array([difference_on_a_rig(kind, network, seed) for seed in range(first, first + count)])
+        found = found[np.isfinite(found)]
+        cells = [f"{100 * each(found):.1f} %" if len(found) else "-" for each in (np.median, np.max)]
+        print(f"| {network} | {kind.__name__} | {len(found)} of {count} | " + " | ".join(cells) + " |", flush=True)
+
+
 def main(first, count):
     from environments import python_with
 
@@ -143,5 +200,7 @@ def main(first, count):
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--peer"]:
         print(json.dumps(fitted_by_damoco(sys.argv[2], map(int, sys.argv[3:])).tolist()))
+    elif sys.argv[1:2] == ["--rigs"]:
+        on_rigs(*map(int, sys.argv[2:]))
     else:
         main(*map(int, sys.argv[1:]))

@@ -56,7 +56,7 @@ def test_the_fit_gives_back_the_equations(gap):
         snapshots = type(snapshots)(**vars(snapshots) | {"advance": advance})
     model = fit_phase_model(snapshots, snapshots)
     assert model.interaction[0] + 1j * model.interaction[1] == pytest.approx(terms, abs=0.015)
-    assert model.kernel == pytest.approx(weights[0, 1:13], abs=0.003)
+    assert model.kernel.weights == pytest.approx(weights[0, 1:13], abs=0.003)
     assert model.natural - model.natural.mean() == pytest.approx(natural - natural.mean(), abs=0.01)
     assert model.explained > 0.99
 

@@ -1,7 +1,6 @@
 """What a report shows and says of the facts and of the fitted phase model."""
 
 import math
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +8,6 @@ from phase_rings import STEP, N, box, motion
 
 import tweezer_hil as th
 from tweezer_hil.analysis.phase_model import beside_the_fit
-from tweezer_hil.coupling import coupling_of
 from tweezer_hil.reports import figures, wording
 from tweezer_hil.reports.fit_figure import fit_figure
 
@@ -101,10 +99,9 @@ def test_the_locked_groups_take_one_short_line(groups, line):
 
 def test_what_was_ordered_is_averaged_over_the_fits_bands():
     config = th.load_config("host12", {"ring.n": 10, "ring.r": 2, "coupling.strength": 0.1})
-    ordered = coupling_of(config).calibrated(SimpleNamespace(ring_frequency_hz=20)).ordered(np.array([0.1, 0.3]))
     kernel = {"distance": [[1, 1], [2, 3], [4, 5]], "weight": [0.25, 0.125, 0]}
     fit = {"natural_omega": [0.5] * 10, "kernel": kernel, "interaction": {"sin": [0.005], "cos": [-0.025]}}
-    beside = beside_the_fit(ordered, fit)
+    beside = beside_the_fit(config, 0.1, 0.2, fit)
     assert beside["kernel"]["weight"] == kernel["weight"]
     assert beside["interaction"] == {"sin": [pytest.approx(0.01)], "cos": [pytest.approx(-0.05)]}
     assert (beside["kernel_difference"], beside["interaction_difference"]) == pytest.approx((0, 0.5))

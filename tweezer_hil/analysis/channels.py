@@ -157,7 +157,7 @@ def _with_the_dead(measures: Measures, living: list[int], n: int, names: str) ->
 
     changes: dict[str, Any] = {key: spread(getattr(measures, key)) for key in ("omega", "omega_error", "snapshot")}
     past = measures.history
-    past = replace(past, omega=spread(past.omega), local_order=spread(past.local_order))
+    past = replace(past, omega=spread(past.omega), local_order=spread(past.local_order), phase=spread(past.phase))
     changes["history"] = replace(past, position=renumbered(past.position), target=renumbered(past.target))
     changes["dead"] = sorted(set(range(1, n + 1)) - {node + 1 for node in living})
     if len(living) < _LEAST_LIVING or len(changes["dead"]) > _MOST_DEAD * n:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from .._support.arrays import Floats
 from ..config.outputs import GAINS
 from ..config.ring import Ring
+from ..config.sections import BUILT_IN_LAWS
 from ..control.registers import Mode
 from ..coupling.interface import Inputs
 from ..recording.demodulation import LOWEST_TUNING
@@ -20,6 +22,11 @@ _LEAST_FOLLOWED = 0.4  # of a window, for it to have a phase velocity
 _LEAST_BINS, _MOST_BINS, _MOST_CELLS = 50, 4000, 1_000_000
 _LEAST_SNAPSHOTS, _MOST_SNAPSHOTS, _MOST_SNAPSHOT_CELLS = 160, 1200, 400_000
 _CLOSE = 0.25  # coupling times between rows in which every slip can be watched
+_FIT_STEP, _FIT_PARTING = (
+    0.3,
+    0.15,
+)  # between the rows for a network's fit: in periods, or more if the nodes part by less
+_MOST_FIT_ROWS, _MOST_FIT_CELLS = 8000, 600_000
 
 
 @dataclass(frozen=True)
@@ -43,12 +50,10 @@ class Snapshots:
 
 
 class SnapshotKeeper:
-    """Over the time up to `end_s`: all of it from `settle_s` on, or as much as rows `widest_s` apart can cover."""
+    """It keeps the first row at or after each of the times that are due."""
 
-    def __init__(self, adder: Adder, n: int, settle_s: float, end_s: float, widest_s: float = math.inf) -> None:
-        rows = max(min(_MOST_SNAPSHOTS, _MOST_SNAPSHOT_CELLS // n), _LEAST_SNAPSHOTS)
-        self._adder, self._seen_to_s = adder, -math.inf
-        self._due_s = np.linspace(max(settle_s, end_s - rows * widest_s), end_s, rows)
+    def __init__(self, adder: Adder, n: int, due_s: Floats) -> None:
+        self._adder, self._due_s, self._seen_to_s = adder, due_s, -math.inf
         self._kept = [(*np.zeros((4, 0)), *np.zeros((3, 0, n)))]
 
     def add(self, time_s: Floats, states: Floats, totals: Floats) -> None:
@@ -64,7 +69,9 @@ class SnapshotKeeper:
             self._kept.append((time_s[rows], named["followed_s"], named["ticks"], tilt, advance, angle, x))
 
     def snapshots(self) -> Snapshots:
-        return Snapshots(*(np.concatenate(parts) for parts in zip(*self._kept, strict=True)))
+        if len(self._kept) > 1:
+            self._kept = [tuple(np.concatenate(parts) for parts in zip(*self._kept, strict=True))]
+        return Snapshots(*self._kept[0])
 
 
 def usable_rows(rows: Mapping[str, Floats]) -> NDArray[np.bool_]:
@@ -86,11 +93,20 @@ class Digest:
     ) -> None:  # fmt: skip
         self.ring, self.settle_s, self.outputs = ring, settle_s, outputs
         self.adder = Adder(ring, tick_s, skew_s, len(outputs), inputs)
-        self.kept = SnapshotKeeper(self.adder, ring.n, settle_s, end_s)
-        self.kept_closely = SnapshotKeeper(self.adder, ring.n, settle_s, end_s, _CLOSE * ring.coupling_time_s)
+        self.config = inputs.config if inputs else None  # None for a plain ring
+        self.receiving = inputs.receiving if inputs else np.ones(ring.n, dtype=bool)
+        self.upsets: list[dict[str, Any]] = []  # the changes of strength and the kicks, as in `Run.changes`
+        rows = max(min(_MOST_SNAPSHOTS, _MOST_SNAPSHOT_CELLS // ring.n), _LEAST_SNAPSHOTS)
+        close_from_s = max(settle_s, end_s - rows * (_CLOSE * ring.coupling_time_s))
+        self.kept = self.kept_closely = SnapshotKeeper(self.adder, ring.n, np.linspace(settle_s, end_s, rows))
+        if close_from_s > settle_s:
+            self.kept_closely = SnapshotKeeper(self.adder, ring.n, np.linspace(close_from_s, end_s, rows))
+        self.kept_for_the_fit = SnapshotKeeper(self.adder, ring.n, self._due_for_the_fit(tick_s, end_s))
         self._window_s = max(WINDOW / ring.units_per_s, tick_s)
         most = min(_MOST_BINS, _MOST_CELLS // ring.n)
-        wanted_s = max(min(self._window_s, end_s / _LEAST_BINS), end_s / most, tick_s)
+        # A network's picture follows the phases themselves.
+        widest_s = self._window_s if self.is_a_ring else ring.cycle.period / ring.units_per_s
+        wanted_s = max(min(widest_s, end_s / _LEAST_BINS), end_s / most, tick_s)
         self.width_s = tick_s * math.ceil(wanted_s / tick_s - 1e-9)
         self.first_settled = math.ceil(settle_s / self.width_s - 1e-9)
         self._start_s = settle_s - self.first_settled * self.width_s - 1e-3 * tick_s
@@ -121,6 +137,22 @@ class Digest:
         """A run that ends before it has settled is averaged over its second half."""
         return cls(ring, tick_s, skew_s, end_s, settle_s if settle_s < end_s else end_s / 2, outputs, inputs)
 
+    def _due_for_the_fit(self, tick_s: float, end_s: float) -> Floats:
+        """Of a network, whose start may show more than its end. A long record loses its middle."""
+        if not self.config:
+            return np.zeros(0)
+        rows, step_s = min(_MOST_FIT_ROWS, _MOST_FIT_CELLS // self.ring.n), self.step_for_the_fit_s
+        step_s = tick_s * max(round(step_s / tick_s), 1)
+        count = int(end_s / step_s) + 1
+        steps = np.union1d(np.arange(min(rows // 3, count)), np.arange(max(count - 2 * rows // 3, 0), count))
+        return np.asarray(step_s * steps - tick_s / 2)
+
+    @property
+    def step_for_the_fit_s(self) -> float:
+        assert self.config
+        table, period_s = self.config.coupling_at_its_strongest, self.ring.cycle.period / self.ring.units_per_s
+        return period_s * max(_FIT_STEP, _FIT_PARTING / math.tau / (table.pace + float(np.ptp(table.detunings))))
+
     def add(self, rows: Mapping[str, Floats]) -> None:
         time_s, totals = rows["time_s"], self.adder.totals(rows)
         begins_midway = self._seen_to_s == -math.inf and self.adder.by_name(totals[0])["ticks"] > 1
@@ -147,7 +179,7 @@ class Digest:
 
         if self.adder.from_x_alone:
             self._note_stops(time_s, totals)
-        for keeper in (self.kept, self.kept_closely):
+        for keeper in {self.kept, self.kept_closely, self.kept_for_the_fit}:
             keeper.add(time_s, rows["state"], totals)
         due = (self._marks_s > self._seen_to_s) & (self._marks_s <= time_s[-1])
         row_before = np.searchsorted(time_s, self._marks_s[due], "right") - 1
@@ -173,6 +205,56 @@ class Digest:
     def aged_ring(self) -> Ring:
         """The host's coupling is a share of the nodes' frequency, so it slows with them."""
         return self.ring.model_copy(update={"a": self.speed * self.ring.a}) if self.adder.from_x_alone else self.ring
+
+    @property
+    def period_s(self) -> float:
+        return self.ring.cycle.period / (self.speed * self.ring.units_per_s)
+
+    @property
+    def is_a_ring(self) -> bool:
+        return not self.config or self.config.is_a_ring
+
+    @property
+    def gains_are_idle(self) -> bool:
+        return bool(self.config and self.config.has_gains and not self.config.gains_act)
+
+    @property
+    def aimed(self) -> bool:
+        """Whether the target means anything. A ring with links of its own may have a place without any law."""
+        if not (self.config and self.steered):
+            return self.steered
+        by_gains = self.config.gains_act and self.imbalance[self.first_settled :].any()
+        return self.is_a_ring and bool(by_gains or self.has_its_own_law)
+
+    @property
+    def has_its_own_law(self) -> bool:
+        assert self.config
+        laws = [self.config.control.law, *(change.law for change in self.config.schedule)]
+        return any(law not in (None, *BUILT_IN_LAWS) for law in laws)
+
+    @property
+    def advance_of_the_ring(self) -> Floats:
+        """As `advance`, but a node that receives nothing is no part of the pattern, and the next one stands in."""
+        members = np.flatnonzero(self.receiving | (not self.is_a_ring))
+        if len(members) == self.ring.n:
+            return self.advance
+        return self.advance[:, members[np.searchsorted(members, np.arange(self.ring.n)) % len(members)]]
+
+    def strength_at(self, time_s: float) -> float:
+        assert self.config
+        changed = (change["strength"] for change in self.upsets if "strength" in change and change["time_s"] <= time_s)
+        return float([self.config.coupling.strength, *changed][-1])
+
+    @property
+    def last_strength(self) -> float:
+        """The last that was not 0."""
+        strengths = [self.strength_at(time_s) for time_s in (-math.inf, *(each["time_s"] for each in self.upsets))]
+        return next(filter(None, reversed(strengths)), 0.0)
+
+    def snapshots_since(self, start_s: float) -> Snapshots:
+        """Of the keeper that covers that time with the most rows."""
+        closely = self.kept_closely.snapshots()
+        return (closely if min(closely.time_s, default=math.inf) <= start_s else self.kept.snapshots()).during(start_s)
 
     def mean(self, sums: Floats) -> Floats:
         """Per bin; NaN where a gap left no rows."""
@@ -246,6 +328,8 @@ def near_a_rescue(digest: Digest) -> Mask:
 def in_transit(digest: Digest) -> Mask:
     """After a move of the target, until the chimera is there or has had the time to be."""
     n, seen = digest.ring.n, np.flatnonzero(digest.rows)
+    if digest.config and not digest.aimed:
+        return np.zeros(len(digest.rows), dtype=bool)
     moved = np.zeros(len(digest.rows))
     moved[seen[1:]] = np.abs(around(np.diff(digest.target[seen]), n))
     arrival_s = digest.time_s - digest.width_s / 2 + moved / n * _TRAVEL_PER_TURN * digest.aged_ring.coupling_time_s

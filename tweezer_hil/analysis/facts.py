@@ -28,6 +28,7 @@ class Facts:
     """Of at least LEAST_ROWS snapshots. Speeds are in radians a second."""
 
     def __init__(self, snapshots: Snapshots) -> None:
+        self.snapshots = snapshots
         turned, span_s = snapshots.advance - snapshots.advance[0], np.ptp(snapshots.followed_s) or math.inf
         angle = (snapshots.angle % math.tau).astype(np.float32)
         self.phasors = np.asarray(np.cos(angle) + 1j * np.sin(angle), dtype=np.complex64)
@@ -103,7 +104,7 @@ class Change:
 def final_change(digest: Digest, settled: Mask, snapshots: Snapshots) -> Change | None:
     """`settled` marks the bins that count. A ring that was in step all along is so since 0 s."""
     bins = np.flatnonzero(digest.rows[: np.flatnonzero(settled)[-1] + 1])
-    order, counts, advance = digest.order[bins] / digest.rows[bins], settled[bins], digest.advance[bins]
+    order, counts, advance = digest.order[bins] / digest.rows[bins], settled[bins], digest.advance_of_the_ring[bins]
     lengths = digest.span[bins] / (digest.ring.units_per_s * digest.aged_ring.coupling_time_s)
 
     def change(into: Literal["step", "disorder", "slipping"], count: int, lasting: bool = False) -> Change:

@@ -1,21 +1,24 @@
 """What is measured of a ring, from a run or from its digest."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._support.arrays import Floats
 from .._support.progress import when_slow
+from ..config.outputs import GAINS
 from ..errors import TweezerError, named_nodes
 from ..recording.demodulation import SILENT_PERIODS
 from ..recording.run import Run, RunSource, as_run, lost_an_input
 from ..recording.totals import Adder, Sense, contradicts
 from .digest import Digest, mean_position, positions, usable_rows
 from .facts import LEAST_ORDER, LEAST_ROWS, NEAR_SYNCHRONY, Facts
+from .interaction import fit_interaction
 from .literature import LEAST_LOCKED, field_measures
+from .network import judge_network, locked_groups
 from .pattern import Pattern
 from .phase_model import as_plain_values, beside_the_fit
 from .timing import Timing
@@ -39,6 +42,7 @@ class History:
     position: Floats
     target: Floats
     gains: Floats  # (bins, outputs)
+    phase: Floats  # (bins, n), at the end of each bin
     ageing: Floats  # the nodes' common frequency, as a share of its mean
 
     @property
@@ -60,6 +64,7 @@ class Measures:
     omega: Floats
     omega_error: Floats = field(repr=False)
     groups: list[list[int]] = field(repr=False)
+    locked: list[dict[str, Any]] = field(repr=False)
     slipping: list[int] = field(repr=False)
     diffusing: list[int] = field(repr=False)
     dead: list[int] = field(repr=False)
@@ -81,7 +86,8 @@ class Measures:
         for key in ("delta_omega", "order", "position", "lifetime_s", "pattern", "heads", "drift"):
             numbers[key] = getattr(self, key)
         numbers["omega_error"] = self.omega_error.tolist()
-        numbers |= {key: getattr(self, key) for key in ("groups", "slipping", "diffusing", "dead", "phase_model")}
+        numbers |= {key: getattr(self, key) for key in ("groups", "locked", "slipping", "diffusing", "dead")}
+        numbers["phase_model"] = self.phase_model
         return dict(without_nan(numbers | self.literature))
 
 
@@ -119,17 +125,36 @@ def measure_run(run: RunSource, settle_s: float | None = None, progress: bool = 
                 digest.add(rows)
                 timing.add(rows)
             advance(len(usable))
+    digest.upsets = upsets_among(run.changes)
     measures = measure(digest, settle_s, run.info.rate_hz, _loss_that_ended(run, digest))
-    if measures.phase_model and _orders_held(run, digest) and (ordered := run.coupling.ordered(measures.mean_gains)):
-        measures.phase_model["ordered"] = beside_the_fit(ordered, measures.phase_model)
+    if digest.config and not (measures.phase_model or measures.dead or lost_an_input(run)):
+        model = fit_interaction(digest)  # No verdict needed it.
+        measures = replace(measures, phase_model=as_plain_values(model, ring.units_per_s) if model else None)
+    if measures.phase_model and (strength := _ordered_strength(run, digest)):
+        gain = float(measures.mean_gains[:2].mean())
+        measures.phase_model["ordered"] = beside_the_fit(run.config, strength, gain, measures.phase_model)
     return RunMeasures(**vars(measures), run=run, _timing=timing, _averaged_from_s=digest.settle_s)
 
 
-def _orders_held(run: Run, digest: Digest) -> bool:
-    """Whether the mean gains stand for all the time after settling. The target and ka only tilt them."""
-    later = (change for change in run.changes if change["time_s"] > digest.settle_s)
-    changed = any(change.keys() & {"ks", "law", "params"} for change in later)
-    return not (changed or digest.driven_by_law[digest.first_settled :].any())
+def upsets_among(changes: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The changes of strength, and the kicks."""
+    return [change for change in changes if change.keys() & {"strength", "kick"}]
+
+
+def _ordered_strength(run: Run, digest: Digest) -> float:
+    """That at which the fit gives H. It is 0 unless the host was ordered one H for all the time after settling.
+
+    The target and ka only tilt the gains. A network's fit allows for changes of strength and for kicks.
+    """
+    config, changes = run.config, run.changes
+    upsetting = {"law", "params"} | ({"ks"} if config.gains_act else set())
+    upsetting |= set() if digest.config else {"strength", "kick"}
+    changed = any(change.keys() & upsetting for change in changes if change["time_s"] > digest.settle_s)
+    by_law = digest.driven_by_law[digest.first_settled :].any()
+    if changed or by_law or not run.coupling.inputs() or config.coupling.through == "signal":
+        return 0.0
+    strengths = [config.coupling.strength, *(change["strength"] for change in changes if "strength" in change)]
+    return digest.last_strength if digest.config else float(strengths[-1])
 
 
 def _loss_that_ended(run: Run, digest: Digest) -> Loss | None:
@@ -137,23 +162,22 @@ def _loss_that_ended(run: Run, digest: Digest) -> Loss | None:
         return None
     # The interlocks judge whole windows, so a fault may be two of them old.
     periods = max(_UNNOTICED_PERIODS, 2 * run.config.safety.window_periods)
-    unnoticed_s = max(periods * _period_s(digest), _UNNOTICED_TICKS / run.info.rate_hz)
+    unnoticed_s = max(periods * digest.period_s, _UNNOTICED_TICKS / run.info.rate_hz)
     return Loss(f"The run was ended because {run.reason}", min(digest.time_s[-1], *digest.stopped_s) - unnoticed_s)
 
 
 def _loss_in(digest: Digest) -> Loss | None:
-    if not (stopped := np.isfinite(digest.stopped_s)).any():
+    stopped = np.isfinite(digest.stopped_s)
+    if digest.config and digest.is_a_ring:  # A node without links is not missed.
+        stopped &= digest.receiving | digest.config.weights.any(axis=0)
+    if not stopped.any():
         return None
-    vanished_s = max(float(digest.stopped_s.min()) - SILENT_PERIODS * _period_s(digest), 0.0)
+    vanished_s = max(float(digest.stopped_s[stopped].min()) - SILENT_PERIODS * digest.period_s, 0.0)
     reason = (
         f"The oscillation of {named_nodes(stopped)} vanished for {SILENT_PERIODS} periods or more, first at about "
         f"{seconds(vanished_s)}. Check the wiring, and that the nodes run."
     )
     return Loss(reason, vanished_s - 2 * digest.width_s)  # A thinned run shows it up to two rows late.
-
-
-def _period_s(digest: Digest) -> float:
-    return digest.ring.cycle.period / (digest.speed * digest.ring.units_per_s)
 
 
 def settle_sense(run: Run, adder: Adder) -> bool:
@@ -187,7 +211,7 @@ def measure(digest: Digest, settle_s: float, rate_hz: float, loss: Loss | None =
         decision = _once_settled(digest, settle_s)
         reason = " ".join([decision.reason, *_doubts(digest, rate_hz, typical if contradicted else None)])
     position = decision.position
-    if decision.verdict == "undecided" and not position:
+    if decision.verdict == "undecided" and not position and digest.is_a_ring:
         position = mean_position(digest) if LEAST_ORDER < order < NEAR_SYNCHRONY else None
     facts, final, numbers = decision.facts, decision.final_facts or decision.facts, digest.numbers
     return Measures(
@@ -196,10 +220,11 @@ def measure(digest: Digest, settle_s: float, rate_hz: float, loss: Loss | None =
         pattern=decision.pattern,
         heads=decision.heads,
         drift=decision.drift,
-        literature=field_measures(digest.kept.snapshots().x, _locked_share(decision, digest)),
+        literature=_of_the_literature(decision, digest),
         omega=omega,
         omega_error=facts.speed_error / digest.ring.units_per_s if facts else np.full(len(omega), math.nan),
         groups=[numbers[group].tolist() for group in final.groups] if final else [],
+        locked=locked_groups(final, numbers) if final else [],
         slipping=numbers[final.slipping].tolist() if final else [],
         diffusing=numbers[final.diffusing].tolist() if final else [],
         dead=numbers[np.isfinite(digest.stopped_s)].tolist(),
@@ -208,12 +233,26 @@ def measure(digest: Digest, settle_s: float, rate_hz: float, loss: Loss | None =
         order=order,
         position=position,
         lifetime_s=decision.lifetime_s,
-        mean_gains=digest.gains[after].sum(axis=0) / rows_after,
+        mean_gains=_acting(digest, digest.gains[after].sum(axis=0) / rows_after),
         rescues=digest.rescues,
         history=_history(digest),
         snapshot=digest.last_state,
         outputs=digest.outputs,
         model_fits=not (digest.mirrored or contradicted),
+    )
+
+
+def _acting(digest: Digest, outputs: Floats) -> Floats:
+    """With NaN for gains that act on nothing."""
+    return np.where(np.isin(digest.outputs, GAINS) & digest.gains_are_idle, math.nan, outputs)
+
+
+def _of_the_literature(decision: Decision, digest: Digest) -> dict[str, float]:
+    x = digest.kept.snapshots().x
+    return (
+        field_measures(x[:, digest.receiving], _locked_share(decision, digest))
+        if digest.is_a_ring
+        else field_measures(x[:0])
     )
 
 
@@ -244,6 +283,8 @@ def _doubts(digest: Digest, rate_hz: float, contradicting_omega: float | None) -
             f"{ring.cycle.omega * ring.f0_hz:.4g} Hz: check ring.model and ring.f0_hz, since with few ticks a "
             "period omega may be an alias."
         )
+    if digest.is_a_ring and (later := [each["time_s"] for each in digest.upsets if each["time_s"] > digest.settle_s]):
+        yield f"This spans a kick or a change of strength at {seconds(later[-1])}; settle later to leave it out."
     if abs((ageing := _ageing(digest))[-1] / ageing[0] - 1) > _NOTABLE_AGEING:
         began, ended = ageing[[0, -1]] * digest.speed * ring.cycle.omega * ring.f0_hz
         yield f"The nodes' frequency went from {began:.3g} Hz to {ended:.3g} Hz, and omega is a mean over that."
@@ -265,14 +306,16 @@ def _ageing(digest: Digest) -> Floats:
 
 
 def _history(digest: Digest) -> History:
+    unknown = np.full(len(digest.rows), math.nan)
     return History(
         time_s=digest.time_s,
         omega=digest.windowed_omega(),
-        local_order=digest.mean(digest.local_order),
+        local_order=digest.mean(digest.local_order) * (1 if digest.is_a_ring else math.nan),
         order=digest.mean(digest.order),
-        position=positions(digest),
-        target=digest.target,
-        gains=digest.mean(digest.gains),
+        position=positions(digest) if digest.is_a_ring else unknown,
+        target=unknown if digest.steered and not digest.aimed else digest.target,
+        gains=_acting(digest, digest.mean(digest.gains)),
+        phase=np.where(digest.rows[:, None] > 0, digest.advance.cumsum(axis=0), math.nan),
         ageing=_ageing(digest),
     )
 
@@ -288,8 +331,8 @@ def without_nan(value: Any) -> Any:
 def conclude(digest: Digest, loss: Loss | None = None) -> Decision:
     """A ring that has lost a node has no verdict and no pattern, whatever the others do."""
     if not (loss := loss or _loss_in(digest)):
-        return judge(digest)
+        return judge(digest) if digest.is_a_ring else judge_network(digest)
     reason = loss.reason.removesuffix(".") + "."
-    if (before := judge(digest, loss.sound_until_s)).verdict == "pinned":
+    if digest.is_a_ring and (before := judge(digest, loss.sound_until_s)).verdict == "pinned":
         reason += f" Until {seconds(loss.sound_until_s)}, the chimera had been pinned at node {before.position:.1f}."
     return Decision("undecided", reason)

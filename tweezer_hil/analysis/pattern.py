@@ -68,7 +68,7 @@ def name_locked(angle: Floats, numbers: Numbers, how: str = "All nodes are locke
     even = abs(mean_step) > _TIGHT and np.abs(np.angle(steps * mean_step.conj())).max() < _UNEVEN_WAVE
     if winding and even and abs(np.angle(mean_step)) < _STEEPEST_WAVE:
         return Naming("wave", f"{how}, in a travelling wave whose winding number is {abs(winding)}.", "locked")
-    clusters = _clusters(np.angle(offsets))
+    clusters = clusters_of(np.angle(offsets))
     if 1 < len(clusters) <= min(_MOST_CLUSTERS, len(offsets) // 2) and all(
         abs(offsets[cluster].mean()) > _ONE_CLUSTER for cluster in clusters
     ):
@@ -81,7 +81,7 @@ def name_locked(angle: Floats, numbers: Numbers, how: str = "All nodes are locke
     return Naming(None, f"{how}, in no simple order. Are the channels in the order of the ring?", "locked")
 
 
-def _clusters(angles: Floats) -> list[Mask]:
+def clusters_of(angles: Floats) -> list[Mask]:
     """Of phases, parted wherever the circle has a gap."""
     order = np.argsort(angles)
     gaps = np.diff(angles[order], prepend=angles[order[-1]] - math.tau) > _CLUSTER_GAP
@@ -90,12 +90,16 @@ def _clusters(angles: Floats) -> list[Mask]:
     return [labels == label for label in np.unique(labels)]
 
 
-def stated(facts: Facts, numbers: Numbers) -> str:
-    """The facts in a sentence."""
+def span_of_frequencies(facts: Facts) -> str:
     digits = int(np.clip(2 - math.log10(np.ptp(facts.speed) / np.abs(facts.speed).max() or 1), 3, 7))
     hertz = (float(f"{speed / math.tau:.{digits}g}") for speed in (facts.speed.min(), facts.speed.max()))
     slowest, fastest = (f"{each:.10g}" for each in hertz)
-    parts = [f"The frequencies span {slowest} to {fastest} Hz"]
+    return f"The frequencies span {slowest} to {fastest} Hz"
+
+
+def stated(facts: Facts, numbers: Numbers) -> str:
+    """The facts in a sentence."""
+    parts = [span_of_frequencies(facts)]
     if facts.coherent.any():
         parts.append(f"{named(numbers[facts.coherent], 'keep')} together")
     if facts.slipping.any():
@@ -216,8 +220,7 @@ def _against_a_chimera(facts: Facts, model: PhaseModel, domains: _Domains) -> Na
         return Naming(None, f"{owed}. {_UNCOUPLED}")
     # With a smaller lag, a slight difference among the nodes keeps up an arc that would else lock. Where only a few
     # nodes slip, and quickly, the fitted lag is too rough to tell by.
-    lag = abs(math.atan2(model.interaction[1, 0], model.interaction[0, 0]))
-    if lag < _LEAST_LAG and unlike > _HARDLY_UNLIKE and facts.order < _FEW_SLIPPING:
-        reason = f"The nodes differ a little, and a lag of {lag:.2f} rad is small for a chimera."
+    if model.lag < _LEAST_LAG and unlike > _HARDLY_UNLIKE and facts.order < _FEW_SLIPPING:
+        reason = f"The nodes differ a little, and a lag of {model.lag:.2f} rad is small for a chimera."
         return Naming(None, f"{reason} {_UNCOUPLED}")
     return None

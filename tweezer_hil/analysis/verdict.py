@@ -21,16 +21,18 @@ from .digest import (
     around,
     in_transit,
     incoherence_moments,
+    mean_position,
     near_a_rescue,
     on_ring,
     tolerance,
 )
 from .facts import LEAST_FOR_SYNCHRONY, LEAST_ROWS, Change, Facts, final_change
-from .pattern import Naming, Pattern, name_locked, name_pattern
+from .interaction import fit_interaction
+from .pattern import Naming, Pattern, name_locked, name_pattern, named
 from .phase_model import PhaseModel, fit_phase_model
 
 Moments = NDArray[np.complex128]
-Verdict = Literal["pinned", "drifting", "synchronized", "incoherent", "undecided"]
+Verdict = Literal["pinned", "drifting", "synchronized", "grouped", "incoherent", "undecided"]
 
 _VERDICTS: dict[str, Verdict] = {"locked": "synchronized", "apart": "incoherent", "unknown": "undecided"}
 _LEAST_FOR_CHIMERA, _LONG_ENOUGH = 80, 600
@@ -38,6 +40,7 @@ _LEAST_SLIPS, _FEW_SLIPS = 4, 7  # turns of the fastest node on the slowest
 _LEAST_STEADINESS, _HELD, _LINGERING = 0.5, 0.8, 0.9  # of the domain's position; 1 if it never moves
 _OPPOSITE = 0.4  # of the way round the ring
 _MOST_FAR_SLIPS = 0.3  # within the quarter that is farthest from the target, as a share of all
+TOO_FEW_ROWS = "The record is too short to tell; record longer, or keep more of its rows."
 _LAST_PART = 6  # the law must still push in the last sixth
 
 
@@ -78,18 +81,38 @@ class Timeline:
 
 
 def judge(digest: Digest, until_s: float = math.inf) -> Decision:
-    timeline, snapshots = Timeline(digest, until_s), digest.kept.snapshots().during(end_s=until_s)
+    """A node that receives nothing runs at its own pace wherever it lies, so the ring is judged without it."""
+    kept = [keeper.snapshots().during(end_s=until_s) for keeper in (digest.kept, digest.kept_closely)]
+    timeline, members = Timeline(digest, until_s), np.flatnonzero(digest.receiving)
+    if digest.receiving.all():
+        return _judge(timeline, kept[0], kept[1], digest.numbers)
+    decision = _judge(timeline, kept[0].in_order(members), kept[1].in_order(members), digest.numbers[members])
+    if not decision.facts:
+        return decision
+    final = decision.final_facts and digest.snapshots_since(decision.final_facts.snapshots.time_s[0])
+    free = named(digest.numbers[~digest.receiving], "receive")
+    return replace(
+        decision,
+        reason=f"{decision.reason} This is of the other nodes, since {free} nothing.",
+        facts=Facts(kept[0]),
+        final_facts=Facts(final) if final and len(final.time_s) >= LEAST_ROWS else None,
+    )
+
+
+def _judge(timeline: Timeline, snapshots: Snapshots, closely: Snapshots, numbers: NDArray[np.intp]) -> Decision:
+    digest, config = timeline.digest, timeline.digest.config
     if digest.steered and timeline.length(timeline.settled) < LEAST_FOR_SYNCHRONY:
         return _too_short(timeline, timeline.settled, "after settling")
     if len(snapshots.time_s) < LEAST_ROWS or not timeline.settled.any():
-        return Decision("undecided", "The record is too short to tell; record longer, or keep more of its rows.")
+        return Decision("undecided", TOO_FEW_ROWS)
     facts, change = Facts(snapshots), final_change(digest, timeline.settled, snapshots)
-    closely = digest.kept_closely.snapshots().during(end_s=until_s)
-    final = _after(change, closely if len(closely.time_s) else snapshots, digest.numbers) if change else None
+    final = _after(change, closely if len(closely.time_s) else snapshots, numbers) if change else None
     if change and final and change.lasting:
         return replace(final, facts=facts)
-    model = None if facts.all_locked else fit_phase_model(snapshots, closely, briefly=digest.steered)
-    decision = (_keeps_being_rescued(timeline) or _too_little_to_judge(timeline)) if digest.steered else None
+    model = None
+    if not facts.all_locked:
+        model = fit_interaction(digest) if config else fit_phase_model(snapshots, closely, briefly=digest.steered)
+    decision = (keeps_being_rescued(timeline) or _too_little_to_judge(timeline)) if digest.steered else None
     if not decision:
 
         def fit_in_order(nodes: NDArray[np.intp]) -> PhaseModel | None:
@@ -97,7 +120,8 @@ def judge(digest: Digest, until_s: float = math.inf) -> Decision:
 
         # A run's coupling is known, and cannot part the nodes' speeds by more than its strength.
         plausible = digest.steered and np.ptp(facts.speed) <= 1 / timeline.unit_s
-        naming = name_pattern(snapshots, facts, model, digest.numbers, fit_in_order, plausible)
+        plausible = plausible and not (config and np.ptp(config.coupling.detunings))
+        naming = name_pattern(snapshots, facts, model, numbers, fit_in_order, plausible)
         decision = _by_name(naming, timeline, change, final)
     return replace(decision, facts=facts, model=model)
 
@@ -136,13 +160,13 @@ def _after(change: Change, snapshots: Snapshots, numbers: NDArray[np.intp]) -> D
     return Decision("synchronized", naming.reason, lifetime_s=since_s, pattern=naming.pattern, final_facts=final)
 
 
-def _keeps_being_rescued(timeline: Timeline) -> Decision | None:
+def keeps_being_rescued(timeline: Timeline, subject: str = "The ring") -> Decision | None:
     digest, undisturbed = timeline.digest, timeline.undisturbed
     if 2 * undisturbed.sum() >= timeline.settled.sum() or (digest.rescues <= 1 and undisturbed.any()):
         return None
     if digest.rescues == 1 and not digest.rescuing[-1]:
         return _too_short(timeline, undisturbed, "after the rescue")
-    reason = f"The ring keeps falling into synchrony (rescues: {digest.rescues})."
+    reason = f"{subject} keeps falling into synchrony (rescues: {digest.rescues})."
     return Decision("synchronized", reason, pattern="in_phase")
 
 
@@ -158,6 +182,8 @@ def _too_little_to_judge(timeline: Timeline) -> Decision | None:
 def _of_a_chimera(timeline: Timeline, naming: Naming) -> Decision:
     digest = timeline.digest
     by_name = Decision("pinned" if naming.stays else "drifting", naming.reason, heads=naming.heads, drift=naming.drift)
+    if digest.steered and not digest.aimed:
+        return _without_a_target(timeline, naming, by_name)
     if digest.steered and (naming.heads or 1) > 1:
         return replace(by_name, verdict="drifting", reason=f"{naming.reason} The tweezer holds one domain only.")
     if not digest.steered and (naming.heads != 1 or naming.drift):
@@ -172,16 +198,33 @@ def _of_a_chimera(timeline: Timeline, naming: Naming) -> Decision:
     return by_place if digest.steered or by_place.verdict == "drifting" else replace(by_name, position=place.position)
 
 
+def _without_a_target(timeline: Timeline, naming: Naming, by_name: Decision) -> Decision:
+    """No law acts on its place. It is pinned only if it stays, on a ring whose places differ."""
+    config, decision = timeline.digest.config, by_name
+    assert config
+    if naming.heads == 1 and not naming.drift:
+        decision = replace(weigh(Place(timeline)), heads=1)
+    if decision.verdict != "pinned":
+        return decision
+    of_links = (config.weights, config.coupling.delays_s * (config.weights != 0))
+    if np.ptp(config.coupling.detunings) or not all(np.allclose(each, np.roll(each, 1, (0, 1))) for each in of_links):
+        return replace(decision, reason=f"{decision.reason} No law held it there, but the ring's places are not alike.")
+    reason = "A chimera stayed in its place, but no law acts on that, and all places are alike, so nothing held it."
+    return replace(decision, verdict="undecided", reason=reason)
+
+
 class Place:
     """Of one incoherent domain in the judged bins, seen from the target, wherever that was."""
 
     def __init__(self, timeline: Timeline) -> None:
         digest, judged = timeline.digest, timeline.judged
         n, targets = digest.ring.n, digest.target[judged]
-        self.ring, self.steered, self.length = digest.aged_ring, digest.steered, timeline.length(judged)
+        self.ring, self.steered, self.length = digest.aged_ring, digest.aimed, timeline.length(judged)
+        if digest.steered and not digest.aimed:
+            targets = np.full(len(targets), mean_position(digest))
 
         columns = (np.arange(n) + np.round(targets - targets[-1]).astype(int)[:, None]) % n
-        turns = np.take_along_axis(digest.advance[judged], columns, axis=1).sum(axis=0) / math.tau
+        turns = np.take_along_axis(digest.advance_of_the_ring[judged], columns, axis=1).sum(axis=0) / math.tau
         from_target = np.abs(around(np.arange(1, n + 1) - targets[-1], n))
         # Two nodes may be equally far, and the default sort parts them differently on different processors.
         farthest = np.argsort(from_target, kind="stable")[-max(2, n // 4) :]
@@ -201,6 +244,8 @@ class Place:
         if digest.outputs != GAINS:
             outputs = digest.mean(digest.gains)[judged]
             self.pushing = ~np.isclose(outputs, np.roll(outputs, 1, axis=0), rtol=1e-7).all(axis=1)
+        if digest.gains_are_idle:  # The shifts that a law may return are not recorded.
+            self.pushing = np.full(len(targets), digest.has_its_own_law)
 
     def _nodes(self, moment: Moments) -> Floats:
         return np.asarray(np.angle(moment) * self.ring.n / math.tau)

@@ -9,6 +9,9 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 
+import numpy as np
+from numpy.typing import NDArray
+
 from .._support.arrays import Floats
 from ..config import Config
 from ..config.coupling import ONLY_FOR_THE_HOST
@@ -63,14 +66,14 @@ class Inputs(NamedTuple):
     park: float  # the drive before the first tick
     delay_s: float
     tick_s: float
+    config: Config | None = None  # for the links, unless they are the plain ring's
 
-
-class Ordered(NamedTuple):
-    """A ring of phase oscillators, dθk/dt = ωk + Σj G(distance of j from k) H(θj − θk)."""
-
-    kernel: Floats  # G of the nodes 1, 2, ... n - 1 places on; it adds up to 1
-    sin: float  # H's terms, as shares of the nodes' frequency
-    cos: float
+    @property
+    def receiving(self) -> NDArray[np.bool_]:
+        """Which nodes have a link from another. A pacemaker has none, and neither has a node that is left out."""
+        if not self.config:
+            return np.ones(len(self.amplitude), dtype=bool)
+        return np.asarray((self.config.weights * (1 - np.eye(len(self.amplitude)))).any(axis=1))
 
 
 class Coupling(ABC):
@@ -127,10 +130,6 @@ class Coupling(ABC):
         return []
 
     def inputs(self) -> Inputs | None:
-        return None
-
-    def ordered(self, gains: Floats) -> Ordered | None:
-        """The phase model that it sets out to impose at these gains, if there is one."""
         return None
 
     def why_no_replay(self) -> str | None:

@@ -122,3 +122,19 @@ def demodulator(ring: Ring, longest_bridge_s: float, inputs: Inputs | None) -> B
         drives = np.full((room, ring.n), float(inputs.park))
     points = np.array([np.ones(ring.n), np.zeros(ring.n)])
     return Bundle(_Filter(clock, nodes, np.zeros(len(drives)), drives, new_record(DriveCounts), points))
+
+
+def without_the_filters_lag(phases: Floats, row_angle: float, tick_angle: float) -> Floats:
+    """Of even rows. The angles are what the nodes gain from row to row, and in a tick.
+
+    Each of the filter's two stages holds a node back by an angle that grows with its speed against the tuning.
+    """
+    from scipy.signal import lfilter  # Late, because the loop does not need it.
+
+    common = np.gradient(phases.mean(axis=1)) / row_angle
+    kept = math.exp(-_TUNING_GAIN * row_angle)
+    tuning = common.mean() + lfilter([1 - kept], [1, -kept], common - common.mean())
+    for gain in (_SMOOTHING, _GAIN / 2):  # A real sample corrects the fundamental by half of its gain.
+        lag = tick_angle / (gain * min(tick_angle, _LONGEST_STEP)) - tick_angle
+        phases = phases + np.arctan(lag * (np.gradient(phases, axis=0) / row_angle - tuning[:, None]))
+    return phases

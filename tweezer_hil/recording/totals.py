@@ -42,6 +42,7 @@ class _Node:
     step: float
     re: float
     im: float
+    share: float  # in the local orders: 0 for a node that receives nothing, and else 1
 
 
 _totals, _follower, _node = viewer(Totals), viewer(_Follower), viewer(_Node)
@@ -108,14 +109,17 @@ def _add_orders(nodes: Floats, local_orders: Floats) -> float:
     """Local order is that of a node and its neighbours, a twenty-fourth of the ring to each side. Returns |Z|."""
     n = len(nodes)
     reach = max(1, round(n / 24))
-    re = im = all_re = all_im = 0.0
+    re = im = count = all_re = all_im = 0.0
     for k in range(-reach - 1, reach):
-        re, im = re + _node(nodes[k]).re, im + _node(nodes[k]).im
+        node = _node(nodes[k])
+        re, im, count = re + node.share * node.re, im + node.share * node.im, count + node.share
     for k in range(n):
         entering, leaving = _node(nodes[k + reach - n]), _node(nodes[k - reach - 1])
-        re, im = re + entering.re - leaving.re, im + entering.im - leaving.im
+        re = re + entering.share * entering.re - leaving.share * leaving.re
+        im = im + entering.share * entering.im - leaving.share * leaving.im
+        count += entering.share - leaving.share
         all_re, all_im = all_re + entering.re, all_im + entering.im
-        local_orders[k] += math.sqrt(re * re + im * im) / (2 * reach + 1)
+        local_orders[k] += math.sqrt(re * re + im * im) / count if count else 1.0
     return math.sqrt(all_re * all_re + all_im * all_im) / n
 
 
@@ -183,6 +187,7 @@ class Adder:
         table = np.array([np.unwrap(cycle.phase_at(angles, y_lead)), *cycle.at(angles)])
         memory, nodes = records_of(_Follower), records_of(_Node, ring.n)
         field(_Node, nodes, "lead")[:] = lead[0] * cycle.omega
+        field(_Node, nodes, "share")[:] = inputs.receiving if inputs else 1
         self._follower = follower = _follower(memory)
         follower.units_per_s, follower.omega, follower.coupling = ring.units_per_s, cycle.omega, ring.coupling
         follower.longest_bridge = max(1.5 * tick_s * ring.units_per_s, _LONGEST_BRIDGE_TURNS * cycle.period)

@@ -35,7 +35,8 @@ from ..recording.folder import is_of_a_simulation
 COLORS = BLUE, ORANGE, *_ = "#1f5fa8", "#d9730d", "#2e8b57", "#a0338f", "#7a5c2e", "#666666"
 _MOST_CHANNELS_DRAWN, _MOST_POINTS = 6, 3000
 _VISIBLE_ERROR = 0.015  # of an axis; a smaller one hides behind its dot
-_FRAMES_PER_S, _LONGEST_S, _MOST_HANDS = 10, 60, 100  # of a film
+_FRAMES_PER_S, _LONGEST_S, _MOST_HANDS, _MOST_NUMBERED = 10, 60, 100, 16  # of a film
+Changes = Sequence[dict[str, Any]]  # as in `Run.changes`
 
 
 class Figure(PlainFigure):
@@ -65,7 +66,9 @@ def kind_of(file: Path, kinds: Sequence[str] = ("pdf", "svg", "png")) -> str:
     return kind
 
 
-def overview(analysis: Measures, ring: Ring, settle_s: float, title: str, cycle_is_known: bool = True) -> Figure:
+def overview(
+    analysis: Measures, ring: Ring, settle_s: float, title: str, cycle_is_known: bool = True, changes: Changes = ()
+) -> Figure:
     """In the manner of the paper's Fig. 1."""
     history, steered = analysis.history, bool(np.isfinite(analysis.history.gains).any())
     figure = Figure(figsize=(12, 7.5), layout="constrained")
@@ -78,19 +81,38 @@ def overview(analysis: Measures, ring: Ring, settle_s: float, title: str, cycle_
     axes["order"].plot(history.time_s, history.order, color=BLUE, linewidth=0.7)
     axes["order"].set(title="Global order", ylabel="|Z|", ylim=(0, 1.03))
     if steered:
-        _draw_outputs(axes["gains"], analysis, ring.equations.gain.symbol)
+        draw_outputs(axes["gains"], analysis, ring.equations.gain.symbol)
     position = axes["position"]
     position.plot(history.time_s, history.position, ".", color=BLUE, markersize=2, label="centre")
-    position.plot(history.time_s, history.target, color=ORANGE, linewidth=1, label="target" if steered else "mean")
+    if np.isfinite(history.target).any():
+        label = "target" if isinstance(analysis, RunMeasures) else "mean"
+        position.plot(history.time_s, history.target, color=ORANGE, linewidth=1, label=label)
     position.set(title="Centre of the incoherent domain", ylabel="node", ylim=(0, 1.25 * ring.n + 1))
     position.set_yticks([tick for tick in axes["profile"].get_xticks() if 1 <= tick <= ring.n])
     for name in courses:
-        axes[name].set(xlabel="time (s); grey: settling", xlim=(0, max(history.time_s[-1], 1e-9)))
-        axes[name].xaxis.set_major_locator(MaxNLocator(5))
-        axes[name].axvspan(0, settle_s, color="0.9", zorder=0)
+        mark_the_time(axes[name], history, settle_s, changes)
     for name in courses[1:]:
         axes[name].legend(loc="upper right", ncols=2, fontsize="small")
     return figure
+
+
+def mark_the_time(axes: Axes, history: History, settle_s: float, changes: Changes) -> None:
+    axes.set(xlabel=f"time (s); grey: settling{_mark_upsets(axes, changes)}", xlim=(0, max(history.time_s[-1], 1e-9)))
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    if axes.images:  # It would hide a shade behind it.
+        axes.axvspan(0, settle_s, 0, 0.03, color="0.7")
+    else:
+        axes.axvspan(0, settle_s, color="0.9", zorder=0)
+
+
+def _mark_upsets(axes: Axes, changes: Changes) -> str:
+    """Returns what the marks mean, for the label of the axis."""
+    meanings = []
+    for key, style, meaning in (("strength", "dashed", "new strength"), ("kick", "dotted", "kick")):
+        if times_s := [change["time_s"] for change in changes if key in change]:
+            axes.vlines(times_s, 0, 1, "0.3", linestyle=style, linewidth=0.8, transform=axes.get_xaxis_transform())
+            meanings.append(f"{style}: {meaning}")
+    return "\n" + "; ".join(meanings) if meanings else ""
 
 
 def _draw_nodes(axes: dict[str, Axes], analysis: Measures, ring: Ring, cycle_is_known: bool) -> None:
@@ -123,14 +145,15 @@ def _draw_nodes(axes: dict[str, Axes], analysis: Measures, ring: Ring, cycle_is_
     whole_nodes(snapshot, ring.n)
 
 
-def _draw_outputs(axes: Axes, analysis: Measures, symbol: str) -> None:
+def draw_outputs(axes: Axes, analysis: Measures, symbol: str) -> None:
     history, labels = analysis.history, {"minus": f"{symbol}−", "plus": f"{symbol}+"}
-    for values, name, color in zip(history.gains.T, analysis.outputs, COLORS, strict=False):
+    acting = [each for each in zip(history.gains.T, analysis.outputs, strict=True) if np.isfinite(each[0]).any()]
+    for (values, name), color in zip(acting, COLORS, strict=False):
         axes.plot(history.time_s, values, color=color, linewidth=0.6, alpha=0.8, label=labels.get(name, name))
     if analysis.outputs == GAINS:
         axes.set(title="Gains", ylabel=symbol)
     else:
-        title = f"The first {len(COLORS)} outputs" if len(analysis.outputs) > len(COLORS) else "Outputs"
+        title = f"The first {len(COLORS)} outputs" if len(acting) > len(COLORS) else "Outputs"
         axes.set(title=title, ylabel="value")
 
 
@@ -161,15 +184,17 @@ def space_time(axes: Axes, history: History, ring: Ring, scale: tuple[float, flo
     axes.figure.colorbar(image, ax=axes, location="bottom", pad=0.01, label="$\\omega_k$", ticks=MaxNLocator(4))
 
 
-def trims(course: TrimHistory) -> Figure:
+def trims(course: TrimHistory, changes: Changes = ()) -> Figure:
     figure, n = Figure(figsize=(12, 3.4), layout="constrained"), course.trims.shape[1]
     of_trims, of_headroom = figure.subplots(1, 2, sharex=True)
     colors = ScalarMappable(Normalize(0.5, n + 0.5), colormaps["turbo"].resampled(n))
     for k, color in enumerate(colors.to_rgba(np.arange(1.0, n + 1))):
         of_trims.plot(course.time_s, 100 * course.trims[:, k], color=color, linewidth=1)
         of_headroom.plot(course.time_s, 100 * course.headroom[:, k].clip(0), color=color, linewidth=1)
-    of_trims.set(title="Trim of each node", xlabel="time (s)", ylabel="% of the ring's frequency")
-    of_headroom.set(title="Headroom of each drive; grey: little", xlabel="time (s)", ylabel="% of its reach")
+    of_trims.set(title="Trim of each node", ylabel="% of the common frequency")
+    of_headroom.set(title="Headroom of each drive; grey: little", ylabel="% of its reach")
+    for axes in (of_trims, of_headroom):
+        axes.set_xlabel("time (s)" + _mark_upsets(axes, changes))
     of_headroom.axhspan(-2, 100 * LITTLE_HEADROOM, color="0.9", zorder=0)
     of_headroom.set_ylim(-2, 102)
     figure.colorbar(colors, ax=of_headroom, label="node", ticks=MaxNLocator(12, integer=True))
@@ -238,6 +263,13 @@ def _on_the_circle(node: Floats, n: int) -> Floats:
     return np.array([np.sin(angle), np.cos(angle)])
 
 
+def _on_a_grid(n: int) -> tuple[Floats, float]:
+    """The places of a network's nodes, row by row, and the radius that fits."""
+    columns = math.ceil(math.sqrt(n))
+    row, column = np.divmod(np.arange(n), columns)
+    return 2.7 / columns * np.array([column - (columns - 1) / 2, row[-1] / 2 - row]), min(0.4, 0.85 / columns)
+
+
 def gif(analysis: RunMeasures, duration_s: float) -> bytes:
     run, history = analysis.run, analysis.history
     if not 0 < duration_s <= _LONGEST_S:
@@ -261,21 +293,25 @@ def _frames(analysis: RunMeasures, rows: NDArray[np.intp]) -> list[Image.Image]:
     ring, course = figure.subplots(1, 2, width_ratios=[1, 1.35])
     omega, colours = _draw_course(course, analysis)
     now = course.axvline(0, color="white", animated=True)
-    places, radius = _on_the_circle(np.arange(1.0, n + 1), n), min(0.2, 2.8 / n)
+    is_a_ring = run.config.is_a_ring
+    places, radius = (_on_the_circle(np.arange(1.0, n + 1), n), min(0.2, 2.8 / n)) if is_a_ring else _on_a_grid(n)
     ring.set(xlim=(-1.45, 1.45), ylim=(-1.45, 1.45), aspect="equal")
     ring.axis("off")
     dots = ring.scatter(*places, s=max(150 * radius, 2) ** 2, c=omega[0], animated=True, **colours)
     (hands,) = ring.plot([], [], color="white", linewidth=1.5, animated=True, visible=n <= _MOST_HANDS)
     (target,) = ring.plot([], [], color=ORANGE, linewidth=4, solid_capstyle="round", animated=True)
-    clock = ring.text(0, 0, "", ha="center", va="center", fontsize=12, animated=True)
-    for node in range(1, n + 1, max(1, n // 4)):
-        ring.text(*(0.68 * places[:, node - 1]), str(node), ha="center", va="center", color="0.4")
+    clock = ring.text(0, 0 if is_a_ring else -1.55, "", ha="center", va="center", fontsize=12, animated=True)
+    for node in range(1, n + 1, max(1, n // 4) if is_a_ring else 1 if n <= _MOST_NUMBERED else math.ceil(math.sqrt(n))):
+        x, y = 0.68 * places[:, node - 1] if is_a_ring else places[:, node - 1] - [1.1 * radius, 0]
+        ring.text(x, y, str(node), ha="center" if is_a_ring else "right", va="center", color="0.4")
     canvas.draw()
     background, frames = canvas.copy_from_bbox(figure.bbox), []
 
     x, y, times_s, targets = run.x[rows], run.y[rows], run.time_s[rows], run["target"][rows]
+    target.set_visible(bool(np.isfinite(history.target).any()))
     for phasors, time_s, aim in zip(np.nan_to_num(x + 1j * y), times_s, targets, strict=True):
-        ahead = np.angle(phasors * np.exp(1j * np.angle(phasors)).mean().conj())  # of the mean field
+        # A network's mean field may vanish, as in antiphase, so there the hands are against node 1.
+        ahead = np.angle(phasors * np.exp(1j * np.angle(phasors[: n if is_a_ring else 1])).mean().conj())
         tips = places + 0.85 * radius * np.array([np.sin(ahead), np.cos(ahead)])
         hands.set_data(*np.stack([places, tips, np.full_like(tips, np.nan)], axis=2).reshape(2, -1))
         dots.set_array(omega[min(np.searchsorted(history.time_s, time_s), len(omega) - 1)])
@@ -300,8 +336,9 @@ def _draw_course(axes: Axes, analysis: RunMeasures) -> tuple[Floats, dict[str, A
         axes.set_title("simulated", loc="left", fontsize="medium")
     extent = (0, history.time_s[-1], 0.5, n + 0.5)
     image = axes.imshow(omega.T, origin="lower", aspect="auto", extent=extent, interpolation="nearest", **colours)
-    axes.plot(history.time_s, history.target, color=ORANGE, linewidth=1.5, drawstyle="steps-mid", label="target")
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderpad=0)
+    if np.isfinite(history.target).any():
+        axes.plot(history.time_s, history.target, color=ORANGE, linewidth=1.5, drawstyle="steps-mid", label="target")
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderpad=0)
     axes.set(xlabel="time (s)", ylabel="node", yticks=range(1, n + 1, max(1, n // 4)))
     axes.figure.colorbar(image, label="phase velocity", ticks=[low, high]).set_ticklabels(["slow", "fast"])
     return omega, colours

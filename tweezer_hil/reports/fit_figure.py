@@ -23,28 +23,31 @@ def fit_figure(summary: Mapping[str, Any], f0_hz: float) -> Figure:
     figure.suptitle("Fitted phase model" + ", simulated" * summary["simulated"], fontweight="bold")
     # Fixed margins take half the time of a constrained layout.
     margins = {"left": 0.09, "right": 0.985, "bottom": 0.21, "top": 0.85, "wspace": 0.36}
-    frequencies, kernel, interaction = figure.subplots(1, 3, gridspec_kw=margins)
+    frequencies, *of_coupling = figure.subplots(1, 3 if fit["kernel"] else 2, gridspec_kw=margins)
     _draw_frequencies(frequencies, summary, f0_hz)
+    is_noise, ordered, interaction = wording.why_no_kernel(fit), fit.get("ordered"), of_coupling[-1]
+    if fit["kernel"]:
+        kernel, bands = of_coupling[0], np.array(fit["kernel"]["distance"])
+        edges = np.append(bands[:, 0], bands[-1, 1] + 1) - 0.5
+        kernel.set(title="Kernel", xlabel="distance (nodes)", ylabel="G (each node's share of the pull)")
+        if not is_noise:
+            _draw_kernel(kernel, fit["kernel"])
+        if ordered:
+            kernel.stairs(ordered["kernel"]["weight"], edges, baseline=None, **_ORDERED)
+        kernel.set_xlim(-0.02 * edges[-1], edges[-1])
+        kernel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
 
-    bands = np.array(fit["kernel"]["distance"])
-    edges = np.append(bands[:, 0], bands[-1, 1] + 1) - 0.5
-    kernel.set(title="Kernel", xlabel="distance (nodes)", ylabel="G (each node's share of the pull)")
     interaction.set(title="Interaction function", xlabel="phase difference θⱼ − θₖ (rad)", ylabel="H / 2π (Hz)")
-    if wording.why_no_kernel(fit):
-        for axes in (kernel, interaction):
-            axes.set_title(f"{axes.get_title()}: not determined")
-    else:
-        _draw_kernel(kernel, fit["kernel"])
+    if not is_noise:
         _draw_interaction(interaction, fit["interaction"], f0_hz)
-    if ordered := fit.get("ordered"):
-        kernel.stairs(ordered["kernel"]["weight"], edges, baseline=None, **_ORDERED)
+    if ordered:
         interaction.plot(_TURN, f0_hz * _terms(ordered["interaction"]).sum(axis=0), **_ORDERED)
-    kernel.set_xlim(-0.02 * edges[-1], edges[-1])
-    kernel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     interaction.set_xlim(-math.pi, math.pi)
     interaction.set_xticks(math.pi * np.linspace(-1, 1, 5), ["−π", "−π/2", "0", "π/2", "π"])
 
-    for axes in (kernel, interaction):
+    for axes in of_coupling:
+        if is_noise:
+            axes.set_title(f"{axes.get_title()}: not determined")
         if axes.has_data():
             axes.ticklabel_format(axis="y", scilimits=(-3, 4))
             axes.axhline(0, color="0.7", linewidth=0.5, zorder=0)
@@ -65,7 +68,8 @@ def _draw_frequencies(axes: Axes, summary: Mapping[str, Any], f0_hz: float) -> N
     mean, natural, error = (
         f0_hz * _floats(values) for values in (summary["omega"], fit["natural_omega"], fit["natural_omega_error"])
     )
-    natural += np.nanmean(mean - natural)  # The fit may cover only the end, when the nodes had aged.
+    if fit["kernel"]:
+        natural += np.nanmean(mean - natural)  # The fit may cover only the end, when the nodes had aged.
     nodes, size = np.arange(1, len(mean) + 1), 4 if len(mean) <= _MOST_LARGE_DOTS else 1.5
     axes.plot(nodes, mean, "o", color="0.55", markerfacecolor="none", markersize=1.6 * size, label="mean, as recorded")
     axes.vlines(nodes, natural - error, natural + error, color=BLUE, linewidth=size / 4, alpha=0.6)

@@ -52,7 +52,7 @@ def node_figure(nodes: Mapping[str, Any], curves: Mapping[str, Floats]) -> Figur
     kinds = [
         _Curves("waveform x", "input units", _THETA, theta, curves["x"], curves["x_error"]),
         _Curves("phase response" if has_errors else "delayed response", "% per drive unit", _THETA, theta, *response),
-        _Curves("frequency shift", "% of the ring's", _DRIVE, curves["drive"], *shift),
+        _Curves("frequency shift", "% of the common", _DRIVE, curves["drive"], *shift),
     ]
     blocks = math.ceil(len(numbers) / _MOST_ABREAST) if len(numbers) <= _MOST_APART else 0
     heights = [*([_BLOCK_INCHES] * blocks or [_OVERLAY_INCHES]), _NUMBERS_INCHES]

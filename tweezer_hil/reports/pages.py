@@ -1,7 +1,9 @@
 """The report: one HTML page that needs no other file and no network."""
 
 import base64
+import re
 from collections.abc import Iterable, Mapping, Sequence
+from copy import deepcopy
 from html import escape
 from importlib.resources import files
 from pathlib import Path
@@ -14,21 +16,30 @@ from matplotlib.figure import Figure
 from ..analysis.channels import FoundRing
 from ..analysis.measures import RunMeasures
 from ..analysis.timing import COLUMNS
+from ..config.sections import BUILT_IN_LAWS
 from ..readers.waves import Waves
 from ..recording.folder import is_of_a_simulation
+from ..recording.run import Run
 from . import figures, wording
 from .fit_figure import fit_figure
+from .network_figure import links_figure, network_overview
 
-_MOST_CHANGES_LISTED = 200
+_MOST_CHANGES_LISTED, _MOST_ROWS_PRINTED = 200, 12
+_OF_A_NETWORK = "The links, each node's frequency and lag, and the course over time"
 _OVERVIEW = "Space-time plot, mean profile, snapshot, phase plane, and the course over time"
 
 
 def figure_of_run(analysis: RunMeasures) -> figures.Figure:
-    ring = analysis.run.coupling.ring
-    title = f"{ring.model.rpartition(':')[2]}, N = {ring.n}, R = {ring.r}"
-    if is_of_a_simulation(analysis.run.meta):
+    run, settle_s = analysis.run, analysis._averaged_from_s  # noqa: SLF001
+    ring = run.coupling.ring
+    title = f"{ring.model.rpartition(':')[2]}, N = {ring.n}"
+    if not run.config.coupling.network:
+        title += f", R = {ring.r}"
+    if is_of_a_simulation(run.meta):
         title += ", simulated"
-    return figures.overview(analysis, ring, analysis._averaged_from_s, title, analysis.model_fits)  # noqa: SLF001
+    if not run.config.is_a_ring:
+        return network_overview(analysis, settle_s, title)
+    return figures.overview(analysis, ring, settle_s, title, analysis.model_fits, run.changes)
 
 
 def figure_of_files(channels: list[dict[str, Any]], waves: Waves, found: FoundRing | None) -> figures.Figure:
@@ -57,8 +68,9 @@ def render(analysis: RunMeasures, summary: dict[str, Any], of_the_nodes: str) ->
     sections = [
         *map(warning, wording.warnings(summary)),
         *(f"<p>{escape(text)}</p>" for text in wording.imposed(summary)),
-        _image(picture, _OVERVIEW),
+        _image(picture, _OVERVIEW if run.config.is_a_ring else _OF_A_NETWORK),
         "<h2>Measures</h2>" + _table(wording.measures(summary) + wording.of_the_run(summary)),
+        _groups(analysis, summary),
         _phase_model(summary, run.config.ring.f0_hz),
         _trims(analysis, summary),
         of_the_nodes,
@@ -66,9 +78,26 @@ def render(analysis: RunMeasures, summary: dict[str, Any], of_the_nodes: str) ->
         "<h2>Timing</h2>" + _table(times),
         _image(figures.png(figures.timing_histograms(timing)), "Histograms of lateness, read, compute and write times"),
         "<h2>Set-up</h2>" + _table((key, value) for key, value in setup.items() if value is not None),
-        f"<pre>{escape(tomli_w.dumps(run.meta['config']))}</pre>",
+        f"<pre>{escape(_config_as_text(run))}</pre>",
     ]
     return _page(run.folder.resolve().name, summary, sections), picture
+
+
+def _config_as_text(run: Run) -> str:
+    """Without the keys that a network leaves unused, and with a large matrix only named."""
+    tables = deepcopy(run.meta["config"])
+    if run.config.coupling.network:
+        del tables["ring"]["r"]
+    if not (run.config.is_a_ring or run.config.gains_act) and run.config.control.law in BUILT_IN_LAWS:
+        del tables["control"]
+    for key in ("network", "delay_s"):
+        if isinstance(rows := tables.get("coupling", {}).get(key), list):
+            inline = len(rows) <= _MOST_ROWS_PRINTED
+            tables["coupling"][key] = rows if inline else f"{len(rows)} rows, which are in run.json"
+    # TOML allows a row of numbers on one line, but its writer gives each number its own.
+    return re.sub(
+        r"\[\n((?: {8}[^\[\]\n]+\n)+) {4}\]", lambda row: f"[{' '.join(row[1].split())[:-1]}]", tomli_w.dumps(tables)
+    )
 
 
 def render_files(summary: dict[str, Any], waves: Waves, found: FoundRing | None) -> tuple[str, bytes]:
@@ -122,11 +151,25 @@ def _image(picture: bytes, description: str) -> str:
     return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(picture).decode()}">'
 
 
+def _groups(analysis: RunMeasures, summary: dict[str, Any]) -> str:
+    config = analysis.run.config
+    if config.coupling.is_the_plain_ring:
+        return ""
+    parts = [_image(figures.png(links_figure(analysis)), "The links, and each node's lag")] if config.is_a_ring else []
+    if summary["locked"]:
+        parts += [f"<p>{escape(wording.LAGS)}</p>", _table(wording.lags(summary))]
+    return (
+        f"<h2>{'Links and locked groups' if config.is_a_ring else 'Locked groups'}</h2>" + "".join(parts)
+        if parts
+        else ""
+    )
+
+
 def _phase_model(summary: dict[str, Any], f0_hz: float) -> str:
     parts = [f"<p>{escape(text)}</p>" for text in wording.about_the_fit(summary)]
     if summary["phase_model"]:
         picture = figures.png(fit_figure(summary, f0_hz))
-        parts.insert(0, _image(picture, "The fitted natural frequencies, kernel and interaction function"))
+        parts.insert(0, _image(picture, "The fitted natural frequencies and coupling"))
     return "<h2>The phase model that fits</h2>" + "".join(parts)
 
 
@@ -134,7 +177,7 @@ def _trims(analysis: RunMeasures, summary: dict[str, Any]) -> str:
     if not summary.get("trims"):
         return ""
     run = analysis.run
-    figure = figures.trims(run.coupling.trim_history(run.time_s, run.trims, run.strengths))
+    figure = figures.trims(run.coupling.trim_history(run.time_s, run.trims, run.strengths), run.changes)
     picture = _image(figures.png(figure), "Each node's trim and headroom over time")
     columns = enumerate(zip(summary["trims"], summary["headroom"], strict=True), 1)
     rows = [(k, f"{trim:+.2%}", f"{room:.0%}") for k, (trim, room) in columns]
@@ -145,7 +188,7 @@ def _changes(analysis: RunMeasures) -> str:
     changes, rows = analysis.run.changes, []
     for change in changes[:_MOST_CHANGES_LISTED]:
         tick, time_s = change.pop("tick"), change.pop("time_s")
-        rows.append((f"tick {tick:,}", f"{time_s:.6g} s", ", ".join(f"{k} = {v}" for k, v in change.items())))
+        rows.append((f"tick {tick:,}", f"{time_s:.6g} s", wording.of_a_change(change)))
     if len(changes) > len(rows):
         rows.append(("", "", f"and {len(changes) - len(rows):,} more"))
     return "<h2>Changes</h2>" + _table(rows) if rows else ""

@@ -28,14 +28,15 @@ PathLike = str | os.PathLike[str]
 
 @dataclass(frozen=True, repr=False)
 class Analysis(RunMeasures):
-    """What a run's ring did. `analyze` makes it, and a notebook shows it with its plot.
+    """What a run's ring or network did. `analyze` makes it, and a notebook shows it with its plot.
 
     Averages cover the time after settling. If the run ended before that, they cover its second half.
 
     Attributes
     ----------
     verdict : str
-        ``"pinned"``, ``"drifting"``, ``"synchronized"``, ``"incoherent"`` or ``"undecided"``.
+        ``"pinned"``, ``"drifting"``, ``"synchronized"``, ``"incoherent"`` or ``"undecided"``; on a network that
+        is no ring also ``"grouped"``.
     reason : str
         Why, in a sentence or two.
     pattern : str or None
@@ -50,6 +51,9 @@ class Analysis(RunMeasures):
         The standard error of each, against the locked nodes.
     groups : list of list of int
         The sets of nodes that are locked to each other, counted from 1, with the largest first.
+    locked : list of dict
+        For each of the `groups`: its ``nodes``, its ``frequency_hz``, each node's ``lag`` behind the first in radians,
+        and their standard errors ``frequency_error_hz`` and ``lag_error``.
     slipping, diffusing : list of int
         The nodes that gain or lose steadily on the locked ones, and those that only stray from them.
     dead : list of int
@@ -66,14 +70,14 @@ class Analysis(RunMeasures):
     lifetime_s : float or None
         When the ring fell into the synchrony or disorder in which it ended, in seconds.
     mean_gains : ndarray, shape (outputs,)
-        The mean of each output: by default the gains minus and plus.
+        The mean of each output: by default the gains minus and plus. Gains that act on nothing have NaN.
     rescues : int
         How often synchrony was broken up.
     snapshot : ndarray, shape (2, n)
         The last sample of x and y.
     history : History
         The course of the run in up to 4,000 bins. Its arrays ``time_s``, ``order``, ``position`` and ``target``
-        have shape (bins,), ``omega`` and ``local_order`` (bins, n), and ``gains`` (bins, outputs).
+        have shape (bins,), ``omega``, ``phase`` and ``local_order`` (bins, n), and ``gains`` (bins, outputs).
     run : Run
         The run itself.
 
@@ -124,6 +128,11 @@ class Analysis(RunMeasures):
             "folder": str(run.folder),
             "simulated": is_of_a_simulation(run.meta),
             "coupled_by": run.config.coupling.by,
+            "links": "ring"
+            if run.config.coupling.is_the_plain_ring
+            else "own ring"
+            if run.config.is_a_ring
+            else "network",
             **(run.coupling.summary(run.time_s, run.trims, run.strengths) if run.coupling.node_columns else {}),
         }
         return {key: without_nan(value) for key, value in summary.items()}
@@ -154,6 +163,8 @@ class Analysis(RunMeasures):
 
     def plot(self) -> "Figure":
         """Draw the space-time plot, the profile of phase velocities, a snapshot, and the course of the run.
+
+        Of a network that is no ring, draw the links, each node's frequency and lag, and the course of the run.
 
         Returns
         -------

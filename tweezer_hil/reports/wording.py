@@ -13,11 +13,24 @@ from ..errors import listed
 _MOST_WARNINGS_SHOWN = 20
 _NOTABLE_WANDER, _MANY_MISSED = 0.02, 0.1  # shares of a period, and of the ticks
 _MOST_DECIMALS = 6
-_MOST_GROUPS_NAMED = 3
+_MOST_GROUPS_NAMED, _MOST_LAGS_LISTED = 3, 8
 SIMULATED = "a simulation, not a measurement"
 _IMPOSED = (
     "The host coupled these nodes, so a chimera here belongs to the phase model that the host imposed (or to your law, "
     "if that gave the drives), and |Z| is that of the measured phases, so inverted inputs change it."
+)
+_IMPOSED_ON_A_NETWORK = (
+    "The host coupled these nodes, so what they did belongs to the coupling that it imposed (or to your law, if that "
+    "gave the drives). Lags and |Z| are those of the measured signals, so an inverted input adds half a turn."
+)
+LAGS = (
+    "A node's lag is how far its phase is behind that of the first node of its group; π is antiphase. Errors are one "
+    "standard error, from eight parts of the record."
+)
+_NOT_DETERMINED = (
+    "since the recording does not determine the interaction function H. That takes nodes that pass through all phase "
+    "differences, in rows that are close enough to follow them; locked nodes show H at one difference only. Give the "
+    "nodes a coupling.detuning at which they slip, or kick them several times"
 )
 _HABITS = (
     "Jitter is the standard deviation of single periods, ageing a loss of frequency, and feedthrough what a drive adds "
@@ -58,7 +71,12 @@ def caveat(summary: Mapping[str, Any]) -> list[str]:
 
 
 def imposed(summary: Mapping[str, Any]) -> list[str]:
-    return [_IMPOSED] if summary["coupled_by"] == "host" and summary["ticks"] else []
+    text = _IMPOSED_ON_A_NETWORK if _is_a_network(summary) else _IMPOSED
+    return [text] if summary["coupled_by"] == "host" and summary["ticks"] else []
+
+
+def _is_a_network(summary: Mapping[str, Any]) -> bool:
+    return summary.get("links") == "network"
 
 
 def _source(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -76,12 +94,45 @@ def measures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("delta_omega", _number(summary["delta_omega"], ".5f")),
         ("omega", f"{min(omega):.4f} to {max(omega):.4f}" if omega else "-"),
         ("order |Z|", _number(summary["order"], ".3f")),
-        ("position", _number(summary["position"], ".2f")),
-        ("g0, h0, S", ", ".join(_number(summary[key], ".2f") for key in ("g0", "h0", "strength_of_incoherence"))),
     ]
+    if _is_a_network(summary):
+        groups = enumerate(summary["locked"][:_MOST_GROUPS_NAMED], 1)
+        lines += [(f"group {number}", _of_a_group(group)) for number, group in groups]
+    else:
+        literature = ", ".join(_number(summary[key], ".2f") for key in ("g0", "h0", "strength_of_incoherence"))
+        lines += [("position", _number(summary["position"], ".2f")), ("g0, h0, S", literature)]
     if summary["lifetime_s"] is not None:
-        lines.append(("lifetime", f"{summary['lifetime_s']:.4g} s"))
+        lines.append(("locked since" if _is_a_network(summary) else "lifetime", f"{summary['lifetime_s']:.4g} s"))
     return lines
+
+
+def _of_a_group(group: Mapping[str, Any]) -> str:
+    each = ", ".join(f"{lag:z.2f}" for lag in group["lag"])
+    span = f"from {min(group['lag']):z.2f} to {max(group['lag']):z.2f}"
+    text = f"{_frequency(group)} Hz; lags {each if len(group['lag']) <= _MOST_LAGS_LISTED else span} rad"
+    return f"{text}, with errors up to {max(group['lag_error']):.1g}".replace("±", "+-")  # for any code page
+
+
+def _frequency(group: Mapping[str, Any]) -> str:
+    return with_error(group["frequency_hz"], group["frequency_error_hz"] or 0)
+
+
+def lags(summary: Mapping[str, Any]) -> list[tuple[object, ...]]:
+    """A table: a row of names, and one for each node that is locked."""
+    rows: list[tuple[object, ...]] = [("group", "frequency (Hz)", "node", "lag (rad)", "lag (turns)")]
+    for number, group in enumerate(summary["locked"], 1):
+        first, *others = zip(group["nodes"], group["lag"], group["lag_error"], strict=True)
+        rows.append((number, _frequency(group), first[0], "0", "0"))
+        rows += [
+            ("", "", node, *(with_error(lag / unit, error / unit) for unit in (1, math.tau)))
+            for node, lag, error in others
+        ]
+    return rows
+
+
+def of_a_change(change: Mapping[str, Any]) -> str:
+    kick = "node {node} is kicked by {turns:g} turns"
+    return ", ".join(kick.format_map(value) if key == "kick" else f"{key} = {value}" for key, value in change.items())
 
 
 def _groups(summary: Mapping[str, Any]) -> str:
@@ -112,30 +163,41 @@ def about_the_fit(summary: Mapping[str, Any]) -> list[str]:
     """The paragraphs under its figure, or in place of that."""
     if not (fit := summary["phase_model"]):
         return [f"No phase model was fitted, {_why_no_fit(summary)}."]
+    model, parts = "G(distance) H(θⱼ − θₖ) was fitted to the recorded phases", "G and H are"
+    if not fit["kernel"]:
+        model, parts = (
+            "Wₖⱼ H(θⱼ(t − delay) − θₖ) was fitted to the recorded phases, with W and the delays as ordered",
+            "H is",
+        )
     text = (
-        "The model dθₖ/dt = ωₖ + Σⱼ G(distance) H(θⱼ − θₖ) was fitted to the recorded phases. It explains "
+        f"The model dθₖ/dt = ωₖ + Σⱼ {model}. It explains "
         f"{max(fit['explained'] or 0, 0):.0%} of the changes in the nodes' speeds, beyond the noise that all have. "
     )
     if why := why_no_kernel(fit):
-        text += f"{why}, so G and H are not drawn, and the natural frequencies may be no better than the mean ones. "
+        text += f"{why}, so {parts} not drawn, and the natural frequencies may be no better than the mean ones. "
     elif fit["explained"] < EXPLAINED or fit["unequal_pull"] > UNLIKE:
-        text += "It suits some nodes or times poorly, so G and H are rough, and may stand for a common forcing. "
-    text += (
-        "The fit cannot tell a constant in H from a shift of all natural frequencies, so those are drawn with the "
-        "same average as the mean ones. Bars and bands are one standard error, and cover chance only."
-    )
+        text += f"It suits some nodes or times poorly, so {parts} rough, and may stand for a common forcing. "
+    if fit["kernel"]:
+        text += (
+            "The fit cannot tell a constant in H from a shift of all natural frequencies, so those are drawn with the "
+            "same average as the mean ones. "
+        )
+    else:
+        text += "H includes the strength: the last one other than 0, if that changed. "
+    text += "Bars and bands are one standard error, and cover chance only."
     if "ordered" not in fit:
         return [text]
-    ordered = (
-        "What was ordered follows from the config, the mean gains and the nodes' frequency. The fit is told neither "
-        f"the ordered G nor H, so it tests the rig: {_against_the_order(fit)}. The natural frequencies "
-        "include the host's trims."
-    )
-    return [text, ordered]
+    told = "the config and the nodes' frequency. The fit is not told H"
+    if fit["kernel"]:
+        told = "the config, the mean gains and the nodes' frequency. The fit is told neither the ordered G nor H"
+    ordered = f"What was ordered follows from {told}, so it tests the rig: {_against_the_order(fit)}."
+    return [text, f"{ordered} The natural frequencies include the host's trims."]
 
 
 def _why_no_fit(summary: Mapping[str, Any]) -> str:
     nodes = sum(omega is not None for omega in summary["omega"])
+    if summary.get("links", "ring") != "ring" and not summary["dead"] and summary["ended"] != "fault":
+        return _NOT_DETERMINED
     if summary["lifetime_s"]:
         return "since the ring changed its state during the record"
     if summary["lifetime_s"] == 0 or nodes in map(len, summary["groups"]):
@@ -149,7 +211,8 @@ def _against_the_order(fit: Mapping[str, Any]) -> str:
     if why_no_kernel(fit):
         return "the fit finds no clear coupling to compare"
     interaction, kernel = (fit["ordered"][f"{part}_difference"] for part in ("interaction", "kernel"))
-    return f"the fitted interaction function H differs by {interaction:.1%}, and the kernel G by {kernel:.1%} (rms)"
+    of_kernel = "" if kernel is None else f", and the kernel G by {kernel:.1%}"
+    return f"the fitted interaction function H differs by {interaction:.1%}{of_kernel} (rms)"
 
 
 def of_the_run(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -160,14 +223,16 @@ def of_the_run(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     ending = summary["ended"] + (" (see above)" if summary["ended"] in ("fault", "crashed") else "")
     if summary["ended"] == "stopped":
         ending += f" ({summary['ended_because']})"
-    means = [("mean gains", gains)]
+    means, rescues = [("mean gains", gains)], [("rescues", str(summary["rescues"]))]
+    pairs = list(zip(summary["outputs"], summary["mean_gains"], strict=True))
+    if summary.get("links", "ring") != "ring" and pairs[0] == (GAINS[0], None):  # The gains act on nothing.
+        means, rescues, pairs = [], [], pairs[len(GAINS) :]
     if tuple(summary["outputs"]) != GAINS:
-        pairs = zip(summary["outputs"], summary["mean_gains"], strict=True)
         means = [("mean outputs", listed(f"{name} {_number(mean, '.4g')}" for name, mean in pairs))]
     return [
         *means,
         *_of_the_coupling(summary),
-        ("rescues", str(summary["rescues"])),
+        *rescues,
         ("ticks", counts),
         ("ended", ending),
     ]
@@ -228,7 +293,7 @@ def with_error(value: float, error: float) -> str:
 
 
 def of_the_learning(learnt: Mapping[str, Any]) -> str:
-    ring = "The ring's frequency is {ring_frequency_hz:.5g} Hz, and the loop's delay {delay_s:.3g} s."
+    ring = "The common frequency is {ring_frequency_hz:.5g} Hz, and the loop's delay {delay_s:.3g} s."
     return (ring + " The nodes were learnt in {learning_periods:.0f} periods, at {created}.").format_map(learnt)
 
 
@@ -250,7 +315,7 @@ def about_the_nodes(learnt: Mapping[str, Any]) -> list[str]:
         f"{of_the_learning(learnt)} {of_the_errors(learnt)}",
         "The phase θ is 0 at the peak of a waveform's fundamental. The phase response is the change of frequency that "
         "a unit of drive causes at that phase. The drive curve is the lasting shift of frequency under the node's own "
-        "drive shape. Both, and the trims, are in per cent of the ring's frequency. Noise is in per cent of the "
+        "drive shape. Both, and the trims, are in per cent of the common frequency. Noise is in per cent of the "
         f"amplitude, and headroom of the drive's reach. {habits}Inputs and drives are in the config's units.{volts}",
     ]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._support.arrays import Floats
 from ..analysis.digest import Digest, thinning
-from ..analysis.measures import Measures, measure, measure_run
+from ..analysis.measures import Measures, measure, measure_run, upsets_among, without_nan
 from ..config import Config, ConfigSource, load_config
 from ..config.backends import backend_class, is_simulated
 from ..config.outputs import GAINS
@@ -82,6 +82,9 @@ class CompiledRun:
         self.ticks = round(float(config.loop.duration_s) * info.rate_hz)
         row_s, end_s, inputs = stride / info.rate_hz, (self.ticks - 1) / info.rate_hz, coupling.inputs()
         self._digest = Digest.of_run(coupling.ring, row_s, info.skew_s, end_s, config.settle_s, inputs=inputs)
+        self._digest.upsets = upsets_among(
+            {"time_s": each.at_s, **each.model_dump(exclude_none=True)} for each in config.schedule
+        )
         self.stretches = self._stretches(plan, stride, rows)
 
     def add(self, rows: Mapping[str, Floats]) -> None:
@@ -198,7 +201,13 @@ def _row(config: Config, outcome: Outcome) -> Row:
         empty = dict.fromkeys(SCALARS if config.coupling.is_the_plain_ring else (*SCALARS, "groups"))
         return empty | {"verdict": verdict, "ended": "fault", "reason": str(outcome), "omega": []}
     result, ticks = outcome
-    means = dict(zip((output.column for output in config.declared_outputs()), result.mean_gains.tolist(), strict=True))
+    means = dict(
+        zip(
+            (output.column for output in config.declared_outputs()),
+            without_nan(result.mean_gains.tolist()),
+            strict=True,
+        )
+    )
     gains = means.get("gain_minus"), means.get("gain_plus")
     values = (
         result.verdict, result.delta_omega, result.order, result.position, result.lifetime_s, float(result.omega.min()),

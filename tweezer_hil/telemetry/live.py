@@ -144,6 +144,7 @@ class LiveView:
                 end_s - start_s,
                 settle_s,
                 self._run.config.output_names,
+                self._run.coupling.inputs(),
             )
             digest.add(kept | {"time_s": kept["time_s"] - start_s})
             self._finding = conclude(digest)

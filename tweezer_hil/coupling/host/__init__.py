@@ -19,7 +19,7 @@ from ...errors import ConfigError, named_nodes
 from ...frontend.calibration import REMEDY, read_calibration
 from ...models.cycle import recorded_model
 from ...plant import PlantInfo, is_simulation
-from ..interface import Coupling, Inputs, Lesson, Ordered, Warn
+from ..interface import Coupling, Inputs, Lesson, Warn
 from .calibration import MOST_PERIODS, USUAL_PERIODS, Learnt
 from .reach import headroom_of, why_no_kick, why_out_of_reach
 
@@ -108,13 +108,8 @@ class HostCoupling(Coupling):
             return None
         table, tick_s = self.config.coupling, 1 / self.config.loop.rate_hz
         amplitude, feedthrough = learnt.of_nodes("amplitude"), learnt.habit("feedthrough")
-        return Inputs(amplitude, feedthrough, table.centre, table.park, learnt.delay_s, tick_s)
-
-    def ordered(self, gains: Floats) -> Ordered | None:
-        if not (self.calibration and (strength := self.config.coupling.strength)):
-            return None
-        one_side = np.pad(self.config.ring.shares, (0, self.ring.n - 1 - self.ring.r))
-        return Ordered((one_side + one_side[::-1]) / 2, strength * float(gains.mean()), -strength)
+        config = None if table.is_the_plain_ring else self.config
+        return Inputs(amplitude, feedthrough, table.centre, table.park, learnt.delay_s, tick_s, config)
 
     def why_no_replay(self) -> str | None:
         if self.calibration and self.config.record.every == 1:
