@@ -144,8 +144,8 @@ def signed_links(n, random):
 NETWORKS = {  # the weights, the spread of the detunings to each side, and the count of kicks
     "6 nodes, directed and signed, detuned": (lambda random: signed_links(6, random), 0.04, 0),
     "2 nodes that slip": (lambda _: 1 - np.eye(2), 0.04, 0),
-    "a chain of 12 that locks": (lambda _: np.eye(12, k=-1), 0, 0),
-    "2 nodes that lock, kicked 8 times": (lambda _: 1 - np.eye(2), 0, 8),
+    "a chain of 48 that locks": (lambda _: np.eye(48, k=-1), 0, 0),
+    "2 nodes that lock, kicked 16 times": (lambda _: 1 - np.eye(2), 0, 16),
     "2 nodes that lock": (lambda _: 1 - np.eye(2), 0, 0),
 }
 
@@ -162,7 +162,7 @@ def difference_on_a_rig(kind, network, seed):
     coupling |= {"strength": 0.03, "detuning": np.linspace(-spread, spread, len(weights)).tolist()}
     keys = {f"coupling.{key}": value for key, value in coupling.items()} | {"ring.n": len(weights), "jitter": 0.005}
     schedule = [
-        {"at_s": 80 * (1 + count) * period_s, "kick": {"node": 1 + count % 2, "turns": random.uniform(-0.5, 0.5)}}
+        {"at_s": 45 * (1 + count) * period_s, "kick": {"node": 1, "turns": random.choice([-0.5, 0.5])}}
         for count in range(kicks)
     ]
     with tempfile.TemporaryDirectory() as folder:

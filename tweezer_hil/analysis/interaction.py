@@ -25,13 +25,14 @@ from ..recording.demodulation import without_the_filters_lag
 from .digest import Digest, Mask, Snapshots
 from .phase_model import BLOCKS, HARMONICS, PhaseModel, evidence, rows_in_a_window, summed_in_windows
 
-_STRETCH, _LONGEST_WINDOW, _LEAST_WINDOWS = 40, 1, 8  # coupling times, twice; in a stretch
+_STRETCH, _LONGEST_WINDOW, _LONGEST_KICK = 40, 0.4, 8  # coupling times
+_LEAST_WINDOWS = 8  # in a stretch
 _FINDING_THE_PHASES = 7  # periods, at the start and after a gap
 _GAP = 2.5  # times the usual step between rows
 _FULL_MOVE, _LEAST_MOVE, _LOOKS = 2.0, 0.5, 16  # radians: of one link, and of a node's links on average; rows
 _MOST_PARTS = 24  # that are left out in turn, for the errors
 # H is determined if no mix of its terms is seen far more faintly than another, and its error is a small share of it.
-_FAINTEST, _MOST_ERROR = 0.01, 0.15
+_FAINTEST, _MOST_ERROR = 0.01, 0.1
 
 
 class _Stretch(NamedTuple):
@@ -134,11 +135,12 @@ def _cuts(digest: Digest, start_s: float, end_s: float, longest_s: float) -> Ite
     """Stretches with no change inside, each with the nodes that may not heed their links because of a recent kick."""
     changes_s = [change["time_s"] for change in digest.upsets if start_s < change["time_s"] < end_s]
     kicks = [(change["time_s"], change["kick"]["node"] - 1) for change in digest.upsets if "kick" in change]
+    kick_s = _LONGEST_KICK * digest.aged_ring.coupling_time_s
     for first_s, last_s in pairwise([start_s, *changes_s, end_s]):
         for begins_s, ends_s in pairwise(
             np.linspace(first_s, last_s, max(math.ceil((last_s - first_s) / longest_s), 0) + 1)
         ):
-            yield begins_s, ends_s, [node for at_s, node in kicks if 0 <= begins_s - at_s < longest_s / 2]
+            yield begins_s, ends_s, [node for at_s, node in kicks if 0 <= begins_s - at_s < kick_s]
 
 
 def _stretch(

@@ -28,9 +28,9 @@ LAGS = (
     "standard error, from eight parts of the record."
 )
 _NOT_DETERMINED = (
-    "since the recording does not determine the interaction function H. That takes nodes that pass through all phase "
-    "differences, in rows that are close enough to follow them; locked nodes show H at one difference only. Give the "
-    "nodes a coupling.detuning at which they slip, or kick them several times"
+    "since the recording does not determine the interaction function H to within a tenth. That takes nodes that pass "
+    "through all phase differences many times, in rows that are close enough to follow them; locked nodes show H at "
+    "one difference only. Give the nodes a coupling.detuning at which they slip"
 )
 _HABITS = (
     "Jitter is the standard deviation of single periods, ageing a loss of frequency, and feedthrough what a drive adds "
