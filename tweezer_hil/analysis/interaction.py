@@ -14,8 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.interpolate import CubicSpline
-from scipy.signal import detrend
 
 from .._support.arrays import Floats
 from ..config import Config
@@ -44,10 +42,10 @@ class _Stretch(NamedTuple):
     telling: Mask  # (n,)
 
 
-def fit_interaction(digest: Digest) -> PhaseModel | None:
+def fit_interaction(digest: Digest, until_s: float = math.inf) -> PhaseModel | None:
     """None if the recording does not determine H. It is given at the last strength that was not 0."""
     assert digest.config
-    if not (stretches := list(_stretches(digest, digest.config))):
+    if not (digest.rows.any() and (stretches := list(_stretches(digest, digest.config, until_s)))):
         return None
     products = np.concatenate([_products(stretch) for stretch in stretches])
     if len(products) < BLOCKS or not _shows_every_term(whole := products.sum(axis=0)):
@@ -85,8 +83,10 @@ def _unshared(values: Floats) -> Floats:
 
 
 def _products(stretch: _Stretch) -> Floats:
-    """For each telling node, those of its columns and its speed with each other."""
-    table = detrend(np.dstack([stretch.columns, stretch.speeds - stretch.by_tilt]), axis=0)[:, stretch.telling]
+    """For each telling node, those of its columns and its speed with each other, less their means and trends."""
+    table = np.dstack([stretch.columns, stretch.speeds - stretch.by_tilt])[:, stretch.telling]
+    lines, _ = np.linalg.qr(np.vander(np.arange(len(table)), 2))
+    table -= np.tensordot(lines @ lines.T, table, 1)
     return np.asarray(np.einsum("wka,wkb->kab", table, table))
 
 
@@ -99,8 +99,10 @@ def _solved(products: Floats) -> Floats:
     return np.asarray(np.linalg.lstsq(products[:-1, :-1], products[:-1, -1])[0])
 
 
-def _stretches(digest: Digest, config: Config) -> Iterator[_Stretch]:
-    unit_s, kept = digest.aged_ring.coupling_time_s, digest.kept_for_the_fit.snapshots()
+def _stretches(digest: Digest, config: Config, until_s: float) -> Iterator[_Stretch]:
+    from scipy.interpolate import CubicSpline  # Late, because the plain ring does not need it.
+
+    unit_s, kept = digest.aged_ring.coupling_time_s, digest.kept_for_the_fit.snapshots().during(end_s=until_s)
     # While gains that act are still settling, so is H.
     if config.gains_act and np.ptp(digest.mean(digest.gains)[digest.rows > 0, :2], axis=0).max() > 1e-9:
         kept = kept.during(digest.settle_s)

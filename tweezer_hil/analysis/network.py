@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from .._support.arrays import Floats
 from .digest import Digest, Mask
@@ -43,13 +42,13 @@ def _lags(facts: Facts, group: Numbers) -> tuple[Floats, Floats]:
 def judge_network(digest: Digest) -> Decision:
     """It is judged by the time after settling, or by the second half of that since its last upset."""
     timeline, start_s, end_s = Timeline(digest), digest.settle_s, float(digest.time_s[-1])
-    upset_s = max((change["time_s"] for change in digest.upsets), default=0.0)
+    upset_s = max((change["time_s"] for change in digest.upsets if change["time_s"] <= end_s), default=0.0)
     if digest.rescuing.any():
         if decision := keeps_being_rescued(timeline, "The network"):
             return decision
         upset_s = max(upset_s, float(digest.time_s[digest.rescuing > 0][-1]))
     when, note = "after settling", ""
-    if upset_s > start_s - LEAST_FOR_SYNCHRONY * timeline.unit_s > 0 or upset_s > start_s:
+    if upset_s > max(start_s - LEAST_FOR_SYNCHRONY * timeline.unit_s, 0):
         start_s = max(start_s, (upset_s + end_s) / 2)
         when = f"to judge by after the kick, rescue or change of strength at {seconds(upset_s)}"
         note = f" This is of the time from {seconds(start_s)}, well after the last kick, rescue or change of strength."
@@ -141,6 +140,8 @@ def _hertz(facts: Facts, group: Numbers) -> str:
 
 def _unlinked(digest: Digest, facts: Facts) -> str:
     """Trimmed nodes keep together for a long time by themselves."""
+    from scipy.sparse.csgraph import connected_components  # Late, because a ring does not need it.
+
     assert digest.config
     _, parts = connected_components((digest.config.weights != 0) & bool(digest.strength_at(math.inf)), directed=False)
     if all(len(set(parts[group])) == 1 for group in facts.groups):

@@ -67,7 +67,7 @@ class Timeline:
     """The whole recording, and which of its bins count."""
 
     def __init__(self, digest: Digest, until_s: float = math.inf) -> None:
-        self.digest, self.unit_s = digest, digest.aged_ring.coupling_time_s
+        self.digest, self.until_s, self.unit_s = digest, until_s, digest.aged_ring.coupling_time_s
         self.settled = (np.arange(len(digest.rows)) >= digest.first_settled) & (digest.rows > 0)
         self.settled &= digest.time_s + digest.width_s / 2 <= until_s
         self.undisturbed = self.settled & ~near_a_rescue(digest)
@@ -111,7 +111,11 @@ def _judge(timeline: Timeline, snapshots: Snapshots, closely: Snapshots, numbers
         return replace(final, facts=facts)
     model = None
     if not facts.all_locked:
-        model = fit_interaction(digest) if config else fit_phase_model(snapshots, closely, briefly=digest.steered)
+        model = (
+            fit_interaction(digest, timeline.until_s)
+            if config
+            else fit_phase_model(snapshots, closely, briefly=digest.steered)
+        )
     decision = (keeps_being_rescued(timeline) or _too_little_to_judge(timeline)) if digest.steered else None
     if not decision:
 
