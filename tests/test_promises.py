@@ -27,7 +27,8 @@ def test_each_stored_run_opens_replays_exports_and_runs_again(folder):
     assert th.replay(run).max_gain_difference < 1e-6
     assert th.analyze(run).save_report("report").exists()
     assert th.export(run, "run.h5").exists()
-    assert th.run(folder / "config.toml").units == run.units
+    added = {"strength": "1", "kicks": "1", "kick_node": "node", "kick_turns": "turn"}  # by format 3
+    assert th.run(folder / "config.toml").units == run.units | (added if run.config.host_coupled else {})
 
 
 def test_the_readme_and_what_builds_on_it(manual, capsys):
