@@ -36,8 +36,8 @@ def column(key):
 
 def test_the_compiled_path_steers_as_the_loop_does():
     kicks = [{"at_s": at_s, "kick": {"node": node, "turns": 0.1}} for at_s, node in ((0, 1), (3, 2), (3, 3), (12, 2))]
-    keys = {"schedule": [*kicks, {"at_s": 3, "strength": 0.02}], "loop.duration_s": 15, "analysis.settle_s": 5}
-    config = th.load_config(NETWORK, keys)
+    strengths = [{"at_s": at_s, "strength": value} for at_s, value in ((3, 0.04), (20, 0.04), (99, 0))]
+    config = th.load_config(NETWORK, {"schedule": kicks + strengths, "loop.duration_s": 30, "analysis.settle_s": 5})
     assert runs_compiled(config, "sampled")
     run = th.run(config)
     with SimulatedPlant(config) as plant:
@@ -45,6 +45,7 @@ def test_the_compiled_path_steers_as_the_loop_does():
     assert np.array_equal(drives, run.drives)
     (row,), analysis = scalars([config.as_dict()], "sampled"), th.analyze(run)
     assert (row["verdict"], row["reason"], row["groups"]) == (analysis.verdict, analysis.reason, analysis.groups)
+    assert row["verdict"] == "synchronized"
     assert row["omega"] == pytest.approx(analysis.omega, abs=1e-9)
 
 

@@ -33,6 +33,15 @@ def test_the_telemetry_of_a_network_has_its_strength_and_no_position():
     assert view["headroom"] == pytest.approx(run.coupling.headroom(run.trims[-1], 0.04), abs=1e-5)
 
 
+def test_the_live_verdict_waits_after_a_kick():
+    def reason(schedule):
+        keys = {"schedule": schedule, "loop.duration_s": 15, "analysis.settle_s": 5}
+        return LiveView(th.run(NETWORK, overrides=keys)).look()[1]["reason"]
+
+    assert "All nodes are locked" in reason([])
+    assert "after the kick" in reason([{"at_s": 14, "kick": KICK}])
+
+
 def test_a_command_that_comes_twice_kicks_once(broker, peer):
     keys = LIVE | {"mqtt.url": broker.url, "mqtt.linger_s": 0, "commands.allow": True}
     with th.Experiment(NETWORK, "run", overrides=keys) as experiment:

@@ -9,6 +9,7 @@ from typing import Any, Literal, Protocol, cast, runtime_checkable
 import numpy as np
 
 from .._support.arrays import Floats
+from .._support.records import field_names
 from ..analysis.digest import Digest, thinning
 from ..analysis.measures import Measures, measure, measure_run, upsets_among, without_nan
 from ..config import Config, ConfigSource, load_config
@@ -16,6 +17,7 @@ from ..config.backends import backend_class, is_simulated
 from ..config.outputs import GAINS
 from ..config.sections import BUILT_IN_LAWS
 from ..control.controller import Command
+from ..control.registers import Status
 from ..coupling import coupling_of
 from ..errors import ConfigError, DiskFailed, Diverged, PlantError, TweezerError
 from ..frontend.calibration import CalibrationFile, calibration_for
@@ -24,6 +26,7 @@ from ..loop.session import Session
 from ..loop.supervisor import Supervisor
 from ..loop.ticker import Inbox, Orders, Ticker
 from ..plant import OscillatorPlant
+from ..recording.row import ChangeFinder
 
 MOST_NODES_ABREAST = 100  # Larger rings are quicker one after another.
 _STRETCH_VALUES = 1 << 17
@@ -82,9 +85,8 @@ class CompiledRun:
         self.ticks = round(float(config.loop.duration_s) * info.rate_hz)
         row_s, end_s, inputs = stride / info.rate_hz, (self.ticks - 1) / info.rate_hz, coupling.inputs()
         self._digest = Digest.of_run(coupling.ring, row_s, info.skew_s, end_s, config.settle_s, inputs=inputs)
-        self._digest.upsets = upsets_among(
-            {"time_s": each.at_s, **each.model_dump(exclude_none=True)} for each in config.schedule
-        )
+        self._columns = coupling.columns
+        self._changes = ChangeFinder(config, plan.laws.entries, {}, steerable=bool(coupling.columns))
         self.stretches = self._stretches(plan, stride, rows)
 
     def add(self, rows: Mapping[str, Floats]) -> None:
@@ -94,16 +96,25 @@ class CompiledRun:
         self._digest.add(rows)
 
     def measures(self) -> Measures:
+        self._digest.upsets = upsets_among(self._changes.found())
         return measure(self._digest, self.plant.config.settle_s, self.plant.info.rate_hz)
 
     def _stretches(self, plan: Plan, stride: int, rows: int) -> Iterator[Floats]:
         orders, start = Orders(self.controller, Inbox(), plan.schedule, self.plant.info.rate_hz), 0
         while start < self.ticks:
             end = min(orders.obey(start), self.ticks)
+            self._note_changes(start)
             while start < end:
                 stop = min(end, start - start % stride + stride * rows + 1)
                 yield np.unique(np.append(np.arange(start + -start % stride, stop, stride), stop - 1)).astype(float)
                 start = stop
+
+    def _note_changes(self, tick: int) -> None:
+        """As the loop's row of that tick would show them."""
+        memory, row = self.controller.memory, {"tick": tick, "time_s": tick / self.plant.info.rate_hz}
+        row |= dict(zip(field_names(Status), memory.array, strict=False))
+        row |= dict(zip(self._columns, memory.of_coupling, strict=True))
+        self._changes.add({name: np.array([value]) for name, value in row.items()})
 
 
 Feedback = Literal["sampled", "continuous"]
@@ -201,13 +212,8 @@ def _row(config: Config, outcome: Outcome) -> Row:
         empty = dict.fromkeys(SCALARS if config.coupling.is_the_plain_ring else (*SCALARS, "groups"))
         return empty | {"verdict": verdict, "ended": "fault", "reason": str(outcome), "omega": []}
     result, ticks = outcome
-    means = dict(
-        zip(
-            (output.column for output in config.declared_outputs()),
-            without_nan(result.mean_gains.tolist()),
-            strict=True,
-        )
-    )
+    outputs = [output.column for output in config.declared_outputs()]
+    means = dict(zip(outputs, without_nan(result.mean_gains.tolist()), strict=True))
     gains = means.get("gain_minus"), means.get("gain_plus")
     values = (
         result.verdict, result.delta_omega, result.order, result.position, result.lifetime_s, float(result.omega.min()),
