@@ -27,6 +27,7 @@ _FIT_STEP, _FIT_PARTING = (
     0.15,
 )  # between the rows for a network's fit: in periods, or more if the nodes part by less
 _MOST_FIT_ROWS, _MOST_FIT_CELLS = 8000, 600_000
+_MOST_DELAYED_CELLS = 30_000_000  # rows times the links that each have a delay of their own
 
 
 @dataclass(frozen=True)
@@ -142,6 +143,8 @@ class Digest:
         if not self.config:
             return np.zeros(0)
         rows, step_s = min(_MOST_FIT_ROWS, _MOST_FIT_CELLS // self.ring.n), self.step_for_the_fit_s
+        if self.config.coupling.delays_s.ndim:
+            rows = min(rows, _MOST_DELAYED_CELLS // max(int(np.count_nonzero(self.config.weights)), 1))
         step_s = tick_s * max(round(step_s / tick_s), 1)
         count = int(end_s / step_s) + 1
         steps = np.union1d(np.arange(min(rows // 3, count)), np.arange(max(count - 2 * rows // 3, 0), count))
@@ -248,7 +251,7 @@ class Digest:
     @property
     def last_strength(self) -> float:
         """The last that was not 0."""
-        strengths = [self.strength_at(time_s) for time_s in (-math.inf, *(each["time_s"] for each in self.upsets))]
+        strengths = [self.strength_at(-math.inf), *(change.get("strength", 0.0) for change in self.upsets)]
         return next(filter(None, reversed(strengths)), 0.0)
 
     def snapshots_since(self, start_s: float) -> Snapshots:

@@ -149,7 +149,15 @@ def draw_outputs(axes: Axes, analysis: Measures, symbol: str) -> None:
     history, labels = analysis.history, {"minus": f"{symbol}−", "plus": f"{symbol}+"}
     acting = [each for each in zip(history.gains.T, analysis.outputs, strict=True) if np.isfinite(each[0]).any()]
     for (values, name), color in zip(acting, COLORS, strict=False):
-        axes.plot(history.time_s, values, color=color, linewidth=0.6, alpha=0.8, label=labels.get(name, name))
+        # In single precision, the rounding errors in the means of a constant gain do not fill the plot.
+        axes.plot(
+            history.time_s,
+            values.astype(np.float32),
+            color=color,
+            linewidth=0.6,
+            alpha=0.8,
+            label=labels.get(name, name),
+        )
     if analysis.outputs == GAINS:
         axes.set(title="Gains", ylabel=symbol)
     else:
@@ -302,7 +310,7 @@ def _frames(analysis: RunMeasures, rows: NDArray[np.intp]) -> list[Image.Image]:
     (target,) = ring.plot([], [], color=ORANGE, linewidth=4, solid_capstyle="round", animated=True)
     clock = ring.text(0, 0 if is_a_ring else -1.55, "", ha="center", va="center", fontsize=12, animated=True)
     for node in range(1, n + 1, max(1, n // 4) if is_a_ring else 1 if n <= _MOST_NUMBERED else math.ceil(math.sqrt(n))):
-        x, y = 0.68 * places[:, node - 1] if is_a_ring else places[:, node - 1] - [1.1 * radius, 0]
+        x, y = 0.68 * places[:, node - 1] if is_a_ring else places[:, node - 1] - [1.2 * radius, 0]
         ring.text(x, y, str(node), ha="center" if is_a_ring else "right", va="center", color="0.4")
     canvas.draw()
     background, frames = canvas.copy_from_bbox(figure.bbox), []
