@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from .._support.arrays import Floats
 from . import SIGNIFICANT
 from .digest import Digest, Mask, Snapshots, smoothed
+from .spectrum import rate_error
 
 LEAST_ROWS, _BLOCKS, _MOST_GROUPS = 16, 8, 128
 LEAST_SLIPS = 1.5 * math.tau  # radians that a node has to gain for that to count as slipping
@@ -39,8 +40,9 @@ class Facts:
         self.coherent = np.isin(np.arange(len(self.speed)), self.groups[0] if self.groups else [])
         reference = self.coherent if self.groups else ~self.coherent
         ahead = turned - np.median(turned[:, reference], axis=1, keepdims=True)
-        steps = np.diff(ahead[np.linspace(0, len(ahead) - 1, _BLOCKS + 1).astype(int)], axis=0)
-        self.gained, error = ahead[-1], steps.std(axis=0, ddof=1) * math.sqrt(_BLOCKS)
+        at_edges = ahead[np.linspace(0, len(ahead) - 1, _BLOCKS + 1).astype(int)]
+        self.gained, steps = ahead[-1], np.diff(at_edges, axis=0)
+        error = rate_error(np.linspace(0, 1, _BLOCKS + 1), at_edges)  # of what is gained in the whole record
         self.speed_error = error / span_s  # against the reference, so without what all nodes do alike
 
         forwards = ahead * np.sign(self.gained)
