@@ -195,7 +195,10 @@ def settle_sense(run: Run, adder: Adder) -> bool:
     return False
 
 
-def measure(digest: Digest, settle_s: float, rate_hz: float, loss: Loss | None = None) -> Measures:
+def measure(
+    digest: Digest, settle_s: float, rate_hz: float, loss: Loss | None = None, literature: bool = True
+) -> Measures:
+    """A sweep has no use for the measures of the `literature`."""
     after = slice(digest.first_settled, None)
     rows_after, span_after = digest.rows[after].sum() or math.nan, digest.span[after].sum() or math.nan
     omega = digest.advance[after].sum(axis=0) / span_after
@@ -220,7 +223,7 @@ def measure(digest: Digest, settle_s: float, rate_hz: float, loss: Loss | None =
         pattern=decision.pattern,
         heads=decision.heads,
         drift=decision.drift,
-        literature=_of_the_literature(decision, digest),
+        literature=_of_the_literature(decision, digest) if literature else {},
         omega=omega,
         omega_error=facts.speed_error / digest.ring.units_per_s if facts else np.full(len(omega), math.nan),
         groups=[numbers[group].tolist() for group in final.groups] if final else [],

@@ -97,7 +97,7 @@ class CompiledRun:
 
     def measures(self) -> Measures:
         self._digest.upsets = upsets_among(self._changes.found())
-        return measure(self._digest, self.plant.config.settle_s, self.plant.info.rate_hz)
+        return measure(self._digest, self.plant.config.settle_s, self.plant.info.rate_hz, literature=False)
 
     def _stretches(self, plan: Plan, stride: int, rows: int) -> Iterator[Floats]:
         orders, start = Orders(self.controller, Inbox(), plan.schedule, self.plant.info.rate_hz), 0
