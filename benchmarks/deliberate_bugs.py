@@ -72,6 +72,8 @@ BUGS = {
         ("(np.abs(self.gained) > LEAST_SLIPS)", "(self.gained > LEAST_SLIPS)"),
     ],
     "analysis/phase_model.py": [("= both.imag, both.real", "= both.imag, -both.real")],
+    "analysis/interaction.py": [("now_s - delays_s, time_s", "now_s + delays_s, time_s")],
+    "analysis/network.py": [("angle[:, group[:1]] - angle[:, group]", "angle[:, group] - angle[:, group[:1]]")],
     "analysis/pattern.py": [("model.unequal > UNLIKE", "model.unequal > 3 * UNLIKE")],
     "analysis/measures.py": [
         ("float(omega.std())", "float(omega.var())"),

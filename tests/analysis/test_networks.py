@@ -28,11 +28,13 @@ def digest_of(weights, phases, upsets=(), every=1, **coupling):
     """`phases` has a row for each tick, and the nodes are seen through a waveform with noise."""
     n, time_s = len(weights), TICK * np.arange(len(phases))
     table = {"by": "host", "network": weights.tolist(), "interaction": SINE} | coupling
+    table = {key: value for key, value in table.items() if value is not None}
     loop = {"rate_hz": 1 / TICK, "duration_s": time_s[-1]}
     config = th.load_config({"ring": {"n": n, "f0_hz": 1 / math.tau}, "coupling": table, "loop": loop})
     inputs = Inputs(np.ones(n), np.zeros(n), 0, 0, 0, TICK, config)
     x = np.cos(phases) + 0.2 * np.cos(2 * phases) + np.random.default_rng(0).normal(0, 0.01, phases.shape)
     rows = {"time_s": time_s, "state": np.stack([x, x], axis=1), "target": np.ones(len(x))}
+    rows["outputs"] = np.tile([0.1, 0.3], (len(x), 1))
     ring = coupling_of(config).ring
     digest = Digest(ring, every * TICK, None, time_s[-1], SETTLE, inputs=inputs)
     if every > 1:
@@ -105,6 +107,15 @@ def test_the_state_after_the_last_change_is_the_one_that_is_judged():
     assert after.verdict == "synchronized"
     assert after.locked[0]["lag"][1] == pytest.approx(16 * math.pi - 50, abs=0.01)
     assert measured(phases, upsets=[{"time_s": 3900, "kick": {"node": 1, "turns": 0.1}}]).verdict == "undecided"
+
+
+@fast
+@pytest.mark.parametrize(("interaction", "gains_act"), [(SINE, False), (None, True)])
+def test_a_ring_shows_its_gains_and_target_only_if_they_act(interaction, gains_act):
+    found = measured(steady(1, np.zeros(8), 2000), ring_weights(8, (1,)), interaction=interaction)
+    shown = found.mean_gains, found.history.gains, found.history.target
+    assert [np.isfinite(each).any() for each in shown] == [gains_act] * 3
+    assert found.numbers()["g0"] is not None
 
 
 def integrated(weights, natural, strengths, delays_s, jitter=0.002):

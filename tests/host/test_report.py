@@ -86,6 +86,7 @@ def own_drives(view):
     [
         ({"schedule": [{"at_s": 30, "target": 3}]}, True),
         ({"schedule": [{"at_s": 30, "ks": 0.3}]}, False),
+        ({"schedule": [{"at_s": 30, "strength": 0.04}]}, False),
         ({"control.law": own_drives}, False),
     ],
 )
