@@ -73,6 +73,7 @@ def test_what_a_library_saves_is_read(file):
         "Kopplung für Ring 1;;;\n;;;\nnach/von;1;2;3\n1;;0,5;-1\n2;;;0,25\n3;2;;\n".encode("cp1252"),
         '"","V1","V2","V3"\n"1",0,0.5,-1\n"2",0,0,0.25\n"3",2,0,0\n',
         '"V1" "V2" "V3"\n"1" 0 0.5 -1\n"2" 0 0 0.25\n"3" 2 0 0\n',
+        "V1\tV2\tV3\n1\t0\t0.5\t-1\n2\t0\t0\t0.25\n3\t2\t0\t0\n",
         "   0.0e+00   5.0e-01  -1.0e+00\n   0.0e+00   0.0e+00   2.5e-01\n   2.0e+00   0.0e+00   0.0e+00\n",
         "% links\nW = [0 .5 -1; % the first\n 0, 0, ...\n 0.25\n 2 0 0];\n",
         "W = np.array([\n\t[0, 0.5, -1],  # node 1\n\t[0, 0, 0.25],\n\t[2, 0, 0],\n], dtype=float)\n",
@@ -96,6 +97,8 @@ def test_what_people_save_and_type_is_read(content):
         ("1,2\n2,1\n", 2, "list of links"),
         ("0,0,5\n1,5,0\n", 2, "decimal commas"),
         ("0,0,0,5\n0,5,0,0\n", 2, "decimal commas"),
+        ("0,1,2\n1,0,5,1\n2,-1,2,1\n3,0,0,5\n", 3, "decimal commas"),
+        ("2,1;\n1,5;\n", 2, "decimal commas"),
         ("0;1.000\n0,5;0\n", 2, "one decimal mark"),
         ("0,1,1\n1,0\n1,1,0\n", 3, "row 2 has 2 entries"),
         (",0,1\n0,0,1\n1,1,0\n", 3, "is for 2 nodes, but ring.n is 3"),
@@ -166,6 +169,7 @@ def matrices(draw):
 
 @settings(max_examples=400)
 @example([[0.0, 1.0], [1.0, 0.0]], ",", ".", "0", 0, None, "", "utf-8")
+@example([[0.0, 0.0], [0.0, 0.0]], " ", ".", "0", 0, 0, "", "utf-8")
 @given(
     matrices(),
     st.sampled_from(",;\t "),
@@ -178,6 +182,8 @@ def matrices(draw):
 )
 def test_no_way_of_writing_gives_another_matrix_of_that_size(matrix, separator, mark, zero, above, beside, end, code):
     assume(zero or separator not in (mark, " "))  # Otherwise the file no longer says where a blank is.
+    # With commas for both, rows that begin with 1, 2, 3 can be, letter for letter, a file with labels and no header.
+    assume(separator != mark or above is not None or set(np.diff([int(row[0]) for row in matrix])) != {1})
 
     def labels(first):
         return [f"node{k}" if first == "node" else str(first + k) for k in range(len(matrix))]

@@ -148,6 +148,8 @@ def _cells_of_text(text: str) -> Cells:
     _refuse_size(len(lines), _MOST_LINES)
     if not lines:
         return []
+    if len(lines) == 2 and all(re.fullmatch(r"-?\d+,\d+;", line) for line in lines):
+        raise _Refused("may have decimal commas and a blank last column. Fill that, or remove the semicolons")
     if stated := re.match(r'(?i)"?sep=(.)', lines[0]):
         separator, lines = stated[1], lines[1:]
     else:
@@ -156,7 +158,17 @@ def _cells_of_text(text: str) -> Cells:
         separator = _separator(lines)
     if separator == " ":
         lines = [" ".join(line.split()) for line in lines]
-    return [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=separator, skipinitialspace=True)]
+    rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=separator, skipinitialspace=True)]
+    if separator != "," and _lacks_its_corner(rows):  # Among commas, one more cell may be a decimal part.
+        rows[0].insert(0, "")
+    return rows
+
+
+def _lacks_its_corner(rows: Cells) -> bool:
+    """R and text parted by spaces leave out the blank cell where the labels of the rows and the columns meet."""
+    if not rows or len(rows[0]) != len(rows) - 1 or any(len(row) != len(rows) for row in rows[1:]):
+        return False
+    return all(_are_names(edge) or _count_nodes(edge) for edge in (rows[0], [row[0] for row in rows[1:]]))
 
 
 def _separator(lines: list[str]) -> str:
@@ -262,7 +274,7 @@ def _row_labels(header: list[str], body: Cells) -> list[str]:
     if longest != len(left) + 1 or not _count_nodes(left, in_order=not header):
         return []
     # With no label above them, two rows that begin with 0 and 1 more likely lack a third, or have decimal commas.
-    return left if len(header) > len(left) or len(left) > 2 else []
+    return left if len(header) > len(left) or (not header and len(left) > 2) else []
 
 
 def _refuse_disorder(above: list[str], beside: list[str]) -> None:
