@@ -6,6 +6,7 @@ Give the first seed and how many, and any of the experiments' names. Example: ne
 import logging
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +26,8 @@ def on_each_seed(experiment):
     """A run that is refused or fails is told of, and left out."""
     outcomes = []
     for seed in SEEDS:
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory() as parent:
+            folder = Path(parent, "run")
             try:
                 outcomes.append(experiment(folder, seed))
             except th.TweezerError as error:
@@ -81,12 +83,11 @@ def damaged(kind):
 
 
 def signals():
-    for ticks, late in ((12, 1), (12, 0.5), (48, 0.5)):
-        keys = {"loop.rate_hz": 20 * ticks, "plant.params.delay_s": late / (20 * ticks)}
-        pinned, spread = on_each_seed(lambda folder, seed, keys=keys: networks.by_signals(folder, seed, keys)).T
+    for late, stated in ((1, False), (0.25, False), (0.5, False), (0.5, True)):
+        pinned, spread = on_each_seed(partial(networks.by_signals, late=late, stated=stated)).T
         shares = spread / networks.VDP24_DELTA_OMEGA
         print(
-            f"signals, {ticks} ticks a period and drives {late} tick late: {pinned.sum():.0f} of {len(pinned)} pinned, "
+            f"signals, {late} tick late{', as stated' if stated else ''}: {pinned.sum():.0f} of {len(pinned)} pinned, "
             f"with {shares.min():.2f} to {shares.max():.2f} times the delta_omega of vdp24",
             flush=True,
         )

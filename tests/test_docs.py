@@ -12,6 +12,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import jsonschema
+import numpy as np
 import pytest
 from helpers import ROOT, SAMPLES, run_commands, tweezer
 from ruamel.yaml import YAML
@@ -60,6 +61,14 @@ def test_the_first_hour():
 def test_a_how_to_works_as_written(page, verdicts, made):
     assert follow(f"docs/{page}.md") == ["pinned"] * verdicts
     assert [name for name in made if not Path(name).exists()] == []
+
+
+def test_the_page_on_networks_works_as_written():
+    assert len(follow("docs/networks.md")) == 3
+    for folder, likeness in (("antiphase", -1), ("in-phase", 1), ("kicked", -1)):
+        assert np.corrcoef(th.Run(folder).x[-2400:].T)[0, 1] == pytest.approx(likeness, abs=0.1)
+    (clocked,) = map(th.Run, Path("runs").iterdir())
+    assert np.abs(np.fft.rfft(clocked.x[-4800:], axis=0))[1:].argmax(axis=0).tolist() == [399, 399]  # 20 Hz
 
 
 def test_the_page_on_backends_works_as_written():
@@ -141,6 +150,7 @@ def test_the_schema_takes_every_preset_and_finds_mistakes():
         jsonschema.validate(tables, schema)
         jsonschema.validate(th.load_config(name).as_dict(resolved=True), schema)
     jsonschema.validate(tables | tomllib.loads(blocks("docs/control.md", "toml")[0]), schema)
+    jsonschema.validate(tomllib.loads("".join(blocks("docs/networks.md", "toml"))), schema)
     for wrong in ({"control": {"kz": 1}}, {"ring": tables["ring"] | {"n": 3}}, {"plant": {"sim": {"start": "late"}}}):
         assert not is_valid(tables | wrong)
     assert "keeps the chimera alive" in schema["properties"]["control"]["properties"]["ks"]["description"]

@@ -4,6 +4,8 @@ Each experiment takes a kind of rig, a new folder and a seed. Times are in perio
 """
 
 import math
+import re
+from pathlib import Path
 
 import numpy as np
 from counted_ring import CountedRing, truth_of
@@ -123,16 +125,22 @@ def arc_on(kind, folder, seed, weights, target):
     return np.angle((speeds - speeds.min()) @ np.exp(1j * math.tau * (linked + 1) / n)) % math.tau * n / math.tau
 
 
-def by_signals(folder, seed, keys=None):
-    """The nodes of `vdp24`, 1 % apart and jittering: whether they are truly pinned, and their true `delta_omega`."""
-    ring = {"model": "van_der_pol", "epsilon": 0.2, "n": 24, "r": 8, "f0_hz": 20}
-    lab = {"seed": seed, "detuning": 0.01, "jitter": 0.001, "noise": 0.005, "delay_s": 1 / 240}
+def by_signals(folder, seed, late=1.0, *, stated=False, keys=None):
+    """The nodes of `vdp24`, 1 % apart and jittering: whether they are truly pinned, and their true `delta_omega`.
+
+    Their drives act so many ticks `late`. If that is `stated`, it is entered in the calibration.
+    """
+    lab = {"seed": seed, "detuning": 0.01, "jitter": 0.001, "noise": 0.005, "delay_s": late / 240}
     config = {
-        "ring": ring,
+        "ring": {"model": "van_der_pol", "epsilon": 0.2, "n": 24, "r": 8, "f0_hz": 20},
         "coupling": {"by": "host", "through": "signal", "strength": 0.02},
-        "plant": {"params": lab},
+        "plant": {"backend": CountedRing, "params": lab},
         "loop": {"rate_hz": 240, "duration_s": 300},
     }
-    run = th.run(config, folder, overrides=keys, plant=CountedRing)
+    if stated:
+        file = Path(th.calibrate(config, f"{folder}.toml", overrides=keys)["file"])
+        file.write_text(re.sub(r"(?m)^delay_s = .*", f"delay_s = {late / 240}", file.read_text()))
+        config["bench"] = {"calibration": str(file)}
+    run = th.run(config, folder, overrides=keys)
     truth = truth_of(run)
     return truth.pinned, truth.delta_omega * 0.02

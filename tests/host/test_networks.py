@@ -59,7 +59,7 @@ def test_a_locked_node_gets_its_whole_kick_and_then_comes_back():
 
 def test_signals_pin_van_der_pol_nodes_as_in_the_paper_even_with_some_drives_inverted():
     keys = {"plant.params.drive_gain": [-2, 1, 1, 0.5] * 6}
-    pinned, delta_omega = networks.by_signals("run", 0, keys)
+    pinned, delta_omega = networks.by_signals("run", 0, keys=keys)
     assert pinned
     assert delta_omega == pytest.approx(networks.VDP24_DELTA_OMEGA, rel=0.15)
 
