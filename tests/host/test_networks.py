@@ -1,6 +1,7 @@
 """Networks on nodes that are mismatched and jitter, judged by their true cycles. benchmarks/networks.py has more."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -118,3 +119,16 @@ def test_unsound_shifts_end_the_run_parked(learnt_pair, answer):
 def test_tune_refuses_a_network_that_is_no_ring(learnt_pair):
     with pytest.raises(th.TweezerError, match=r"coupling\.network is no ring"):
         th.tune("host12", overrides=learnt_pair)
+
+
+def test_a_backend_may_have_an_extra_that_is_named_like_a_column_of_the_coupling(learnt_pair):
+    class Lamp(CountedRing):
+        def _open(self):
+            return replace(super()._open(), extras={"strength": "W"})
+
+        def _read(self, due_s):
+            return replace(super()._read(due_s), extras=np.array([7.0]))
+
+    run = th.run("host12", overrides=learnt_pair, plant=Lamp)
+    assert (run["strength"][-1], run["device_strength"][-1], run.units["device_strength"]) == (0.03, 7, "W")
+    assert th.analyze(run).summary()["plant"]["strength"] == 7

@@ -52,6 +52,11 @@ _BESIDE_COLUMNS = {
 }
 
 
+def column_of_extra(config: Config, name: str, steerable: bool = True) -> str:
+    """Backends were free to use the names of the coupling's own columns before there were any, and still are."""
+    return f"device_{name}" if steerable and name in coupling_class(config).columns else name
+
+
 def refuse_clashes(config: Config, settings: Sequence[str], extras: Iterable[object]) -> None:
     """Only a backend's extras can clash: the columns of outputs and of a law's settings have a prefix."""
     taken = _BESIDE_COLUMNS | {column["name"]: "a column of this run" for column in columns(config, settings, {})}
@@ -60,7 +65,7 @@ def refuse_clashes(config: Config, settings: Sequence[str], extras: Iterable[obj
     for name in extras:
         if not (isinstance(name, str) and name):
             faults.append(f"plant.backend: its extra {name!r} becomes a column, so its name should be a text")
-        elif name in taken:
+        elif column_of_extra(config, name) in taken:
             faults.append(
                 f"plant.backend: its extra {name!r} has the name of {taken[name]}. Rename it in the backend's "
                 f"PlantInfo, for example to 'device_{name}'."
@@ -77,7 +82,7 @@ def columns(
     units = _units(HEAD) | outputs | _units(field_names(Status)) | {SETTING + key: "1" for key in settings}
     units |= _units(coupling_class(config).columns if steerable else ())
     units |= {f"{name}{node}": unit for name, unit in coupling_class(config).node_columns.items() for node in nodes}
-    units |= dict(extras)
+    units |= {column_of_extra(config, name, steerable): unit for name, unit in extras.items()}
     if config.record.every > 1:
         totals = _units(TOTALS) | outputs
         totals |= {f"phase{node}": "rad" for node in nodes} | {f"local_order{node}": "1" for node in nodes}

@@ -16,6 +16,7 @@ from ..analysis.timing import COLUMNS
 from ..errors import TweezerError
 from ..readers.waves import Waves
 from ..recording.folder import is_of_a_simulation, new_folder, refuse_if_used
+from ..recording.row import column_of_extra
 from ..recording.run import Run
 from . import wording
 from .nodes import LearntNodes, has_learnt_nodes
@@ -120,7 +121,7 @@ class Analysis(RunMeasures):
             "timing": timing
             | {"lateness_histogram": self._timing.histogram("lateness_s")}
             | {"missed_in_long_gaps": self._timing.missed_in_long_gaps},
-            "plant": {**run.info.details, **{name: float(run[name][-1]) for name in run.info.extras if run.ticks}},
+            "plant": {**run.info.details, **_last_extras(run)},
             "ended": run.ended,
             "ended_because": run.reason,
             "parked": run.parked,
@@ -374,3 +375,8 @@ class FileAnalysis:
 
 def _spread(values: list[float]) -> float | None:
     return float(np.std(values) / np.mean(values)) if len(values) > 1 and np.mean(values) else None
+
+
+def _last_extras(run: Run) -> dict[str, float]:
+    columns = {name: column_of_extra(run.config, name, run.steerable) for name in run.info.extras}
+    return {name: float(run[column][-1]) for name, column in columns.items() if run.ticks}
