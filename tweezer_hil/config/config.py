@@ -239,6 +239,8 @@ class Config:
         for name in ("coupling", "bench", "record"):  # Left out while unused, for loggers that do not know them.
             if getattr(self, name).model_dump(exclude_defaults=True):
                 data[name] = _table(getattr(self, name))
+        if self.coupling.through == "phase":  # likewise
+            data.get("coupling", {}).pop("through", None)
         data |= {"mqtt": _table(self.mqtt)} if self.mqtt else {}
         data |= {"outputs": {name: _table(table) for name, table in self.outputs.items()}} if self.outputs else {}
         data["ring"]["model"], data["control"]["law"] = _name(self.ring.model), _name(self.control.law)

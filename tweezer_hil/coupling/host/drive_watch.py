@@ -151,7 +151,7 @@ class DriveWatch:
             left = max(headroom_of(self._shifts, self._trims, self._needs)[cramped].min(), 0)
             self._warn(
                 f"the drive of {named_nodes(cramped)} is close to saturating: {left:.0%} of its reach is left. Bring "
-                "the node's own frequency nearer to the ring's, lower coupling.strength, or widen coupling.limits and "
+                "the node's own frequency nearer to the others', lower coupling.strength, or widen coupling.limits and "
                 "calibrate again."
             )
         if deaf.any():

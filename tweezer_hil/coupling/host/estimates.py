@@ -135,7 +135,7 @@ def _common_frequency(prober: Prober, nodes: dict[int, LearntNode], *, resumed: 
         needs, lowest, highest = np.append(trims[best, worst], shifts[worst, [0, -1]]) / tried[best]
         beyond = np.isin(np.arange(prober.n), numbers[far])
         found = (
-            f"{named_nodes(beyond)} cannot be trimmed to the ring's frequency: node {numbers[worst] + 1} needs "
+            f"{named_nodes(beyond)} cannot be trimmed to the common frequency: node {numbers[worst] + 1} needs "
             f"{needs:+.1%}, and its drive was seen to give {lowest:+.1%} to {highest:+.1%}"
         )
         remedy = "Bring its own frequency nearer to that of the others, or widen coupling.limits."
