@@ -104,6 +104,7 @@ CHAIN = np.eye(24, k=1) + np.eye(24, k=-1)
         (all_to_all(24), False),
         (all_to_all(4), False),
         (BLOCKS, False),
+        (np.kron(np.eye(4), np.ones((16, 16))) / 16 - 0.05 * (np.random.default_rng(0).random((64, 64)) < 0.05), False),
         (np.kron(np.eye(2), th.load_config("host12").weights), False),
         (RING[np.ix_(*[np.random.default_rng(0).permutation(24)] * 2)], False),
         (np.zeros((24, 24)), False),

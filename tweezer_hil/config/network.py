@@ -14,8 +14,9 @@ from .matrix_file import read_matrix
 MOST_NODES, MOST_HARMONICS = 256, 16
 _LARGEST = 1e6  # of a weight or a term
 _PHASES = 512  # at which H is searched for its extremes
-# On a ring, nearly every node's links are centred on it, and no gap between two nodes is left nearly unbridged.
-_CENTRED_SHARE, _OFF_CENTRE, _LEAST_BRIDGING = 0.75, math.tau / 8, 0.25
+# On a ring, nearly every node's links are centred alike, and no gap between two nodes is left nearly unbridged.
+_CENTRED_SHARE, _LEAST_BRIDGING = 0.75, 0.25
+_OFF_CENTRE = 0.7  # of the links' mean length
 
 Rows = list[list[float]]
 
@@ -100,7 +101,9 @@ def is_a_ring(weights: Floats) -> bool:
     n, places = len(weights), places_on(len(weights))
     sizes = np.abs(weights) * (places != 0)
     centres = (sizes * np.exp(1j * math.tau * places / n)).sum(axis=1)
-    centred = (centres.real > 1e-9 * sizes.sum(axis=1)) & (np.abs(np.angle(centres)) < _OFF_CENTRE)
+    off_centre = np.abs(np.angle(centres * centres.sum().conjugate())) * n / math.tau
+    mean_length = (sizes * np.abs(places)).sum() / (sizes.sum() or 1)
+    centred = (centres.real > 1e-9 * sizes.sum(axis=1)) & (off_centre < _OFF_CENTRE * mean_length)
     # A link bridges the gaps from its lower end on, as many as it is long.
     lower_end, length = (np.arange(n)[:, None] + np.minimum(places, 0)) % n, np.abs(places)
     bridging = np.array([sizes[(gap - lower_end) % n < length].sum() for gap in range(n)])
