@@ -74,10 +74,8 @@ def kicks(kind):
 
 
 def damaged(kind):
-    ring = th.load_config("vdp24").weights
-
     def arc(folder, seed):
-        return networks.arc_on(kind, folder, seed, networks.without(networks.rewired(ring, seed, 0.05), 24), TARGET)
+        return networks.arc_on(kind, folder, seed, networks.damaged_ring(seed), TARGET)
 
     return f"the arc is centred on {np.sort(on_each_seed(arc)).round(1)}, for {TARGET}"
 

@@ -117,6 +117,12 @@ def without(weights, node):
     return weights * np.outer(kept, kept)
 
 
+def damaged_ring(seed):
+    """That of `vdp24` with a twentieth of its links rewired, without node 24, and with rows that add up to 1 again."""
+    weights = without(rewired(th.load_config("vdp24").weights, seed, 0.05), 24)
+    return weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-9)
+
+
 def arc_on(kind, folder, seed, weights, target):
     """The place round the ring on which the fast nodes are centred. One that has no links does not count."""
     motion = Motion(kind, folder, seed, 900, {"network": weights}, keys={"control.target": target})

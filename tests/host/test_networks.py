@@ -66,8 +66,7 @@ def test_signals_pin_van_der_pol_nodes_as_in_the_paper_even_with_some_drives_inv
 
 
 def test_the_tweezer_puts_the_chimera_of_a_rewired_ring_that_has_lost_a_node_where_it_is_told():
-    weights = networks.without(networks.rewired(th.load_config("vdp24").weights, 0, 0.05), 24)
-    assert networks.arc_on(Easy, "run", 0, weights, target=9) == pytest.approx(9, abs=2.5)
+    assert networks.arc_on(Easy, "run", 0, networks.damaged_ring(0), target=7) == pytest.approx(7, abs=2.5)
 
 
 def test_the_shifts_of_a_law_go_through_the_responses_and_keep_the_trims():
