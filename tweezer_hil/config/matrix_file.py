@@ -141,9 +141,9 @@ def _cells_of_text(text: str) -> Cells:
     text = _COMMENT.sub("", text.translate({0x2212: "-", 0x2013: "-", 0xA0: " "}))
     if inside := _BRACKETS.fullmatch(text.strip()):
         body = inside[1]
-        rows = body.split("]") if "[" in body else re.split(r"[;\n]", re.sub(r"\.\.\. *\n", " ", body))
-        _refuse_size(len(rows), _MOST_LINES)
-        return [cells for row in rows if (cells := re.findall(r"[^\s,\[]+", row))]
+        texts = body.split("]") if "[" in body else re.split(r"[;\n]", re.sub(r"\.\.\. *\n", " ", body))
+        _refuse_size(len(texts), _MOST_LINES)
+        return [cells for row in texts if (cells := re.findall(r"[^\s,\[]+", row))]
     lines = [line for line in text.split("\n") if line.strip(" ")]
     _refuse_size(len(lines), _MOST_LINES)
     if not lines:
