@@ -27,6 +27,7 @@ from .verdict import Decision, Verdict, judge, seconds
 _LONGEST_TICK = 3  # coupling times
 _SENSE_ROWS = 256
 _UNNOTICED_PERIODS, _UNNOTICED_TICKS = 60, 100  # for which an input may be lost before the loop tells
+_FINDING_PHASES = 10  # periods at the start, in which the filter and the trims are still finding the nodes
 _NOTABLE_AGEING, _ARC, _LEAST_FOR_A_TREND = 0.1, 0.6, 20  # shares of the frequency and of the coupling; bins
 _LEAST_TURNING = 0.05  # of the model's frequency
 
@@ -298,7 +299,8 @@ def _ageing(digest: Digest) -> Floats:
 
     It is 1 throughout unless it spans more than a chimera's own arc.
     """
-    seen, ring = np.flatnonzero(digest.span), digest.aged_ring
+    past_the_start = np.cumsum(digest.span) > _FINDING_PHASES * digest.ring.cycle.period
+    seen, ring = np.flatnonzero((digest.span > 0) & past_the_start), digest.aged_ring
     if digest.adder.from_x_alone and len(seen) >= _LEAST_FOR_A_TREND:
         common = np.median(digest.advance[seen], axis=1) / digest.span[seen]
         fit = np.polynomial.Polynomial.fit(seen, common, 3, w=np.sqrt(digest.span[seen]))
