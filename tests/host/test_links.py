@@ -7,6 +7,7 @@ import pytest
 from true_networks import PAIR, all_to_all, rewired, without
 
 import tweezer_hil as th
+from tweezer_hil.config.network import ring_weights
 from tweezer_hil.coupling.host.network import links_of, pull_by_phases, pull_by_signals
 
 pytestmark = pytest.mark.fast
@@ -79,6 +80,13 @@ def test_a_link_brings_nothing_before_its_delay_is_over_and_then_what_was_sent_t
     assert second == pytest.approx(np.repeat([0, 1, 0], [36, 51, 33]), abs=1e-9)
 
 
+def test_signals_begin_once_the_longest_delay_is_over():
+    config = config_of(2, network=PAIR, through="signal", delay_s=[[0, 0.02], [0.05, 0]])
+    pulls = pulls_at(np.arange(24) / RATE_HZ, config, pull_by_signals, lambda time_s: np.array([1 + 0j, 2]))
+    assert pulls.all(axis=1).tolist() == pulls.any(axis=1).tolist() == [False] * 12 + [True] * 12
+    assert config_of(2, network=PAIR, delay_s=25).settle_s == pytest.approx(config.settle_s + 24.95)
+
+
 def test_the_ring_is_the_default_case_of_a_network():
     keys = {"ring.n": 7, "ring.r": 2, "loop.duration_s": 2}
     keys["bench.calibration"] = th.calibrate("host12", "nodes.toml", overrides=keys)["file"]
@@ -99,6 +107,8 @@ CHAIN = np.eye(24, k=1) + np.eye(24, k=-1)
         (without(RING, 3), True),
         (RING * (np.arange(24) != 5)[:, None], True),
         (np.roll(np.eye(24), 1, axis=1), True),
+        *[(ring_weights(2 * r + 2, (1 / r,) * r), True) for r in (1, 2, 4)],
+        (1.0 * np.logical_xor.outer(np.arange(9) == 4, np.arange(9) == 4), False),
         (CHAIN, False),
         (np.eye(24, k=-1), False),
         (all_to_all(24), False),
@@ -112,7 +122,8 @@ CHAIN = np.eye(24, k=1) + np.eye(24, k=-1)
     ],
 )
 def test_a_network_is_a_ring_if_its_nodes_lie_round_one_in_their_order(weights, is_a_ring):
-    assert config_of(len(weights), network=weights, strength=0.01).is_a_ring == is_a_ring
+    config = config_of(len(weights), network=weights, strength=0.01)
+    assert (config.is_a_ring, config.control.rescue) == (is_a_ring, is_a_ring)
 
 
 @pytest.mark.parametrize(

@@ -115,6 +115,22 @@ def test_unsound_shifts_end_the_run_parked(learnt_pair, answer):
     assert th.Run("run").parked
 
 
+def test_a_drive_that_gives_less_than_is_ordered_is_named(learnt_pair):
+    run = th.run("host12", overrides=learnt_pair | {"loop.duration_s": 4}, law=lambda view: {"shift": [0, 0.5]})
+    assert [text.partition(",")[0] for text in run.warnings] == ["the drive of node 2 gives less than is ordered"]
+
+
+def test_nodes_that_nothing_couples_are_not_called_synchronized(learnt_pair):
+    found = th.analyze(th.run("host12", overrides=learnt_pair | {"coupling.strength": 0, "loop.duration_s": 25}))
+    assert found.verdict == "undecided"
+    assert found.reason.startswith("No link acts")
+
+
+def test_the_start_of_a_short_run_is_not_taken_for_ageing(learnt_pair):
+    keys = {"coupling.interaction": SINE, "coupling.delay_s": 0.025, "loop.duration_s": 2}
+    assert "went from" not in th.analyze(th.run("host12", overrides=learnt_pair | keys)).reason
+
+
 def test_tune_refuses_a_network_that_is_no_ring(learnt_pair):
     with pytest.raises(th.TweezerError, match=r"coupling\.network is no ring"):
         th.tune("host12", overrides=learnt_pair)

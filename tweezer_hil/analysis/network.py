@@ -61,11 +61,20 @@ def judge_network(digest: Digest) -> Decision:
     if len(snapshots.time_s) < LEAST_ROWS:
         return Decision("undecided", TOO_FEW_ROWS)
     facts = Facts(snapshots)
-    if facts.coherent.all():
+    if facts.groups and _nothing_couples(digest):
+        decision = Decision("undecided", "No link acts, so nodes that keep together may only have equal frequencies.")
+    elif facts.coherent.all():
         decision = _all_locked(digest, facts, "All" if facts.all_locked else "But for rare slips, all")
     else:
         decision = _locked_late(timeline, counted, facts) or _not_all_locked(digest, facts)
     return replace(decision, reason=decision.reason + note, facts=facts)
+
+
+def _nothing_couples(digest: Digest) -> bool:
+    assert digest.config
+    config = digest.config
+    linked = bool(digest.strength_at(math.inf)) and bool(config.weights.any())
+    return not (linked or digest.has_its_own_law or np.ptp(config.coupling.detunings))
 
 
 def _locked_late(timeline: Timeline, counted: Mask, facts: Facts) -> Decision | None:

@@ -180,7 +180,8 @@ class Config:
     def settle_s(self) -> float:
         given, units = self.analysis.settle_s, float(_SETTLING_UNITS)
         if self.host_coupled:
-            units = _HOST_SETTLING / self.coupling.pace + RETRIMMING_PERIODS * math.tau
+            units = _HOST_SETTLING / self.coupling_at_its_strongest.pace + RETRIMMING_PERIODS * math.tau
+            units += float(self.coupling.delays_s.max()) * self.ring.units_per_s
         return min(units / self.ring.units_per_s, 1e8) if given is None else given
 
     def declared_outputs(self, gain_range: tuple[float, float] = (-math.inf, math.inf)) -> list[Output]:

@@ -9,7 +9,7 @@ from pydantic import Field, PlainValidator, ValidationInfo, field_validator
 from .._support.arrays import Floats
 from ..models.equations import GAINS, Gain
 from .fields import Range, Table, is_number, known
-from .network import MOST_NODES, Interaction, Rows, delays_in, weights_in
+from .network import MOST_NODES, Interaction, Rows, delays_in, is_a_ring, weights_in
 
 USUAL_STRENGTH, MOST_STRENGTH = 0.05, 0.5
 RETRIMMING_PERIODS = 40  # at the start of a run, in which the trims are found again
@@ -68,6 +68,11 @@ def known_host_coupled(info: ValidationInfo) -> bool:
 
 def known_gains_are_idle(info: ValidationInfo) -> bool:
     return known(info, "coupling.interaction") is not None
+
+
+def known_to_be_no_ring(info: ValidationInfo) -> bool:
+    rows = known(info, "coupling.network")
+    return isinstance(rows, list) and not is_a_ring(np.array(rows, dtype=float))
 
 
 def _tracking(value: Any) -> Any:

@@ -11,7 +11,7 @@ from .._support.arrays import Floats
 from .fields import Table, is_number, known
 from .matrix_file import read_matrix
 
-MOST_NODES, MOST_HARMONICS = 256, 16
+FEWEST_ON_A_RING, MOST_NODES, MOST_HARMONICS = 4, 256, 16
 _LARGEST = 1e6  # of a weight or a term
 _PHASES = 512  # at which H is searched for its extremes
 # On a ring, nearly every node's links are centred alike, and no gap between two nodes is left nearly unbridged.
@@ -53,6 +53,8 @@ def weights_in(given: Any, info: ValidationInfo) -> Rows:
 
 
 def delays_in(given: Any, info: ValidationInfo) -> float | Rows:
+    if isinstance(given, list) and all(map(is_number, given)):
+        raise ValueError("should be one number for all links, or n rows of n with one for each link")
     if not is_number(given):
         return _square(given, info, 0, "a delay in seconds")
     if given < 0:
@@ -100,11 +102,14 @@ def is_a_ring(weights: Floats) -> bool:
     """Whether the nodes' numbers give their places on a ring, although it may be rewired or have lost a node."""
     n, places = len(weights), places_on(len(weights))
     sizes = np.abs(weights) * (places != 0)
-    centres = (sizes * np.exp(1j * math.tau * places / n)).sum(axis=1)
+    own = sizes.sum(axis=1) / np.maximum((sizes > 0).sum(axis=1), 1)  # With it, links to all have no centre.
+    centres = own + (sizes * np.exp(1j * math.tau * places / n)).sum(axis=1)
     off_centre = np.abs(np.angle(centres * centres.sum().conjugate())) * n / math.tau
     mean_length = (sizes * np.abs(places)).sum() / (sizes.sum() or 1)
     centred = (centres.real > 1e-9 * sizes.sum(axis=1)) & (off_centre < _OFF_CENTRE * mean_length)
     # A link bridges the gaps from its lower end on, as many as it is long.
     lower_end, length = (np.arange(n)[:, None] + np.minimum(places, 0)) % n, np.abs(places)
     bridging = np.array([sizes[(gap - lower_end) % n < length].sum() for gap in range(n)])
-    return bool(centred.mean() >= _CENTRED_SHARE and bridging.min() > _LEAST_BRIDGING * np.median(bridging))
+    return n >= FEWEST_ON_A_RING and bool(
+        centred.mean() >= _CENTRED_SHARE and bridging.min() > _LEAST_BRIDGING * np.median(bridging)
+    )

@@ -14,9 +14,10 @@ from ..models.equations import Equations, equations_of, traced_anew
 from ..models.node import NodeModel
 from .coupling import demands_in
 from .fields import Table, is_number, known, number_or_list
+from .network import FEWEST_ON_A_RING
 from .references import Reference, is_reference, resolve
 
-FEWEST_NODES, MOST_NODES, MOST_WEIGHTS = 4, 20_000, 1000
+MOST_NODES, MOST_WEIGHTS = 20_000, 1000
 _LARGEST_PARAMETER = 1e12
 
 
@@ -97,8 +98,8 @@ class Ring(Table):
         most, why = demands_in(info.context).most_nodes or (MOST_NODES, "")
         if n > most:
             raise ValueError(f"should be at most {most} {why}, not {n}")
-        if n < FEWEST_NODES and not _has_a_network(info):
-            raise ValueError(f"should be at least {FEWEST_NODES}, not {n}. For fewer, give a coupling.network")
+        if n < FEWEST_ON_A_RING and not _has_a_network(info):
+            raise ValueError(f"should be at least {FEWEST_ON_A_RING}, not {n}. For fewer, give a coupling.network")
         return n
 
     @field_validator("r")

@@ -9,8 +9,8 @@ from .backends import OWN_TABLE, backend_class, installed
 from .check import SECTIONS
 from .config import FORMAT
 from .fields import Settings
+from .network import FEWEST_ON_A_RING
 from .outputs import GAINS, GainTable, OutputTable
-from .ring import FEWEST_NODES
 from .sections import Mqtt, ScheduledChange
 
 Schema = dict[str, Any]
@@ -37,7 +37,7 @@ def config_schema() -> Schema:
         "title": "A config of tweezer-hil",
         "type": "object",
     }
-    on_a_ring = {"properties": {"ring": {"required": ["r"], "properties": {"n": {"minimum": FEWEST_NODES}}}}}
+    on_a_ring = {"properties": {"ring": {"required": ["r"], "properties": {"n": {"minimum": FEWEST_ON_A_RING}}}}}
     head |= {"if": {"required": ["coupling"], "properties": {"coupling": {"required": ["network"]}}}, "else": on_a_ring}
     return head | {"properties": tables, "required": ["ring", "loop"], "additionalProperties": False}
 

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, fiel
 
 from ..models.equations import LEAST_RESCUE_PUSH, Gain
 from ..models.paper import PaperModel
-from .coupling import MOST_STRENGTH, ONLY_FOR_THE_HOST, demands_in, known_gains_are_idle
+from .coupling import MOST_STRENGTH, ONLY_FOR_THE_HOST, demands_in, known_gains_are_idle, known_to_be_no_ring
 from .fields import Pair, Range, Table, is_number, known, known_reconstructs_y
 from .references import is_reference
 from .ring import known_equations
@@ -145,8 +145,8 @@ class Control(Table):
     slew_per_s: float | None = Field(None, gt=0)
     """The most by which a gain may change in a second. By default there is no limit."""
     rescue: bool = False
-    """Whether to break up synchrony, which the tweezer itself never leaves. Under host coupling
-    the default is `true`."""
+    """Whether to break up synchrony, which the tweezer itself never leaves. For a ring under
+    host coupling the default is `true`."""
     rescue_order: float = Field(0.97, ge=0.9, lt=1)
     """The order |Z| above which the rescue takes the ring as synchronized."""
     deskew: bool = True
@@ -158,7 +158,8 @@ class Control(Table):
     @classmethod
     def _takes_the_couplings_defaults(cls, table: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
         idle = {"rescue": False} if known_gains_are_idle(info) else {}
-        return {**demands_in(info.context).control_defaults, **table, **idle}
+        defaults = {} if known_to_be_no_ring(info) else demands_in(info.context).control_defaults
+        return {**defaults, **table, **idle}
 
     @field_validator("rescue")
     @classmethod
@@ -205,7 +206,7 @@ class AnalysisTable(Table):
 
     settle_s: float | None = Field(None, ge=0, le=LONGEST_RUN_S)
     """The time at the start that is left out of the averages and the verdict. The default is 5,000 units of model
-    time; under host coupling it is 40 periods and 100 coupling times."""
+    time; under host coupling it is 40 periods, 100 coupling times and the links' longest delay."""
 
 
 class Broker(Table):

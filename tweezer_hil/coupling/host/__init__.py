@@ -155,5 +155,5 @@ def _ring_of_phases(config: Config, frequency_hz: float) -> Ring:
     omega, angles = frequency_hz / config.ring.f0_hz, np.linspace(0, math.tau, _CYCLE_POINTS, endpoint=False)
     cycle = {"period": math.tau / omega, "turning": 1, "centre": (0, 0), "points": [np.cos(angles), np.sin(angles)]}
     model = recorded_model({"cycle": cycle, "gains": "sigma", "labels": ("cos θ", "sin θ")}, from_x_alone=True)
-    own = {"model": Reference("coupled by the host", model), "a": config.coupling.pace * omega}
+    own = {"model": Reference("coupled by the host", model), "a": config.coupling_at_its_strongest.pace * omega}
     return config.ring.model_copy(update=own | dict.fromkeys(("b", "epsilon", "params")))

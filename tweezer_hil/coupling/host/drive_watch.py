@@ -22,6 +22,7 @@ _LEAST_VARIATION = 0.01  # strengths, of a command that can tell
 # The same in the node's own scatter. Locked nodes' commands only undo their jitter, so they seem to move nothing.
 _BEYOND_JITTER = 2
 _DEAF, _HEARING = 0.5, 0.7  # the share of a command that a node follows
+_MOST_CUT_SHORT = 0.25  # of the time
 _DOUBT = 4  # standard errors
 
 
@@ -42,6 +43,8 @@ class _Drive:
     deaf: float
     newly_cramped: float
     newly_deaf: float
+    saturated: float
+    newly_saturated: float
 
 
 class _Mark:
@@ -56,6 +59,7 @@ class _Watching(NamedTuple):
     timer: _Timer
     tracker: int
     trims: Vector
+    cut_short: Vector  # for how many radians since the last look each drive has given less than was ordered
     drives: Matrix  # a _Drive for each node
     marks: Cube  # a _Mark for each of the last blocks and each node
 
@@ -109,14 +113,19 @@ def watch(address: int, time_s: float) -> bool:
     for k in range(len(watching.trims)):
         node, drive, mark = node_in(tracking.nodes[k]), _drive(watching.drives[k]), _mark(watching.marks[newest, k])
         mark.age, mark.turned, mark.commanded = tracking.clock.age, node.phase + node.turned, node.all_commanded
-        drive.newly_cramped = drive.newly_deaf = 0.0
+        drive.newly_cramped = drive.newly_deaf = drive.newly_saturated = 0.0
         if turn == 1:
             _judge_headroom(drive, watching.trims[k])
+        elif turn == 2:
+            look = _BLOCKS_A_LOOK * timer.block_s * tracking.clock.radians_per_s
+            if watching.cut_short[k] > _MOST_CUT_SHORT * look and not drive.saturated:
+                drive.saturated = drive.newly_saturated = 1.0
+            watching.cut_short[k] = 0.0
         elif turn == 0 and timer.unbroken > _BLOCKS:
             followed, doubt, variation = _response(watching.marks, k, newest)
             if variation > _BLOCKS * drive.least_variation**2:
                 _judge_hearing(drive, followed, doubt)
-        news += drive.newly_cramped + drive.newly_deaf
+        news += drive.newly_cramped + drive.newly_deaf + drive.newly_saturated
     return news > 0
 
 
@@ -136,7 +145,8 @@ class DriveWatch:
         least = np.maximum(_LEAST_VARIATION * coupling.pace, _BEYOND_JITTER * scatter)
         field(_Drive, self._drives, "least_variation")[:] = least
         marks = records_of(_Mark, _BLOCKS + 1, len(trims))
-        self.context = Bundle(_Watching(timer, tracker.context.address, trims, self._drives, marks))
+        self.cut_short = np.zeros(len(trims))
+        self.context = Bundle(_Watching(timer, tracker.context.address, trims, self.cut_short, self._drives, marks))
 
     def expect(self, needs: Floats) -> None:
         """The shifts that the links take each node below its trim, and above."""
@@ -153,6 +163,12 @@ class DriveWatch:
                 f"the drive of {named_nodes(cramped)} is close to saturating: {left:.0%} of its reach is left. Bring "
                 "the node's own frequency nearer to the others', lower coupling.strength, or widen coupling.limits and "
                 "calibrate again."
+            )
+        if (saturated := field(_Drive, self._drives, "newly_saturated") > 0).any():
+            self._warn(
+                f"the drive of {named_nodes(saturated)} gives less than is ordered, for over {_MOST_CUT_SHORT:.0%} of "
+                "the time. Lower the strength, the gains or the law's shifts, or widen coupling.limits and calibrate "
+                "again."
             )
         if deaf.any():
             self._warn(f"{named_nodes(deaf)} no longer follows its drive. Check the wire from the output to the node.")

@@ -57,6 +57,7 @@ class _Settings:
     centring: float
     tick_s: float
     by_signals: float
+    exact: float  # 1 unless it is the plain ring, whose headroom tells enough, and which bears some saturation
     tracking: float  # its time constant; infinite for never
     ageing: float  # 1 if the clock follows the nodes
     mean_trim: float
@@ -92,6 +93,7 @@ class _Driving(NamedTuple):
     signal_gains: Vector
     signals: Matrix
     pulls: Vector
+    cut_short: Vector  # the drive watch's
 
 
 _driving, _kick = unpacker(_Driving), viewer(_Kick)
@@ -182,13 +184,16 @@ def _couple(time_s: float, minus: float, plus: float, phasors: Floats, driving: 
         if kick.left and locked:
             wanted = _kicked(kick, wanted, shifts, clock, settings.tick_s)
         node.commanded = min(max(wanted, shifts[0]), shifts[CURVE_POINTS - 1])
-        level = _level_for(node.commanded, shifts, driving.levels[k])
+        level, cut = _level_for(node.commanded, shifts, driving.levels[k]), node.commanded != wanted
         shaped = shaped_drive(node, clock, level, driving.shapes[k], driving.holding_shapes[k])
         drive = min(max(settings.centre + shaped + next_dither(node), settings.low), settings.high)
         if settings.by_signals and locked:
-            both = min(max(drive + settings.strength * driving.signal_gains[k] * pull, settings.low), settings.high)
+            ordered = drive + settings.strength * driving.signal_gains[k] * pull
+            both = min(max(ordered, settings.low), settings.high)
             node.commanded += shift_by(both - drive, node, clock, driving.responses[k])  # so that it is no drift
-            drive = both
+            drive, cut = both, cut or both != ordered
+        if cut and (settings.exact or driving.shifts_of_law[k]):
+            driving.cut_short[k] += clock.step
         drives[k], driving.trims[k] = drive, trim
 
 
@@ -239,6 +244,7 @@ class HostSteps(CouplingSteps):
         settings = new_record(_Settings, strength=coupling.strength, mean_trim=learnt.of_nodes("trim").mean())
         settings.centring, settings.by_signals = coupling.centring, coupling.through == "signal"
         settings.tick_s, self._needs, self._links = 1 / rate_hz, coupling.needs, links_of(config, rate_hz)
+        settings.exact = not coupling.is_the_plain_ring
         settings.ageing = learnt.knows_habits
         settings.tracking = max(coupling.track / coupling.pace, _LEAST_TRACKING) if coupling.track else math.inf
         settings.centre, (settings.low, settings.high) = coupling.centre, coupling.limits
@@ -262,6 +268,7 @@ class HostSteps(CouplingSteps):
             signal_gains=learnt.signal_gains,
             signals=np.zeros((2, n)),
             pulls=np.zeros(n),
+            cut_short=self._watch.cut_short,
         )
         self._context, drives[:] = Bundle(self._driving), coupling.park
         super().__init__(drives, self._context.address)

@@ -137,13 +137,15 @@ def pull_by_phases(
 def pull_by_signals(
     address: int, signals: Floats, time_s: float, tick_angle: float, minus: float, plus: float, pulls: Floats
 ) -> None:
-    """Σj W[k, j] ((xj − xk) + σ± (dxj/dθ − dxk/dθ))."""
+    """Σj W[k, j] ((xj − xk) + σ± (dxj/dθ − dxk/dθ)). It is 0 until every link has an xj to bring."""
     links = links_in(address)
     _send(links, signals, time_s, tick_angle)
     _add_up(links, links.arriving, 0, minus, plus)
+    arrived = time_s * links.settings.rate_hz >= links.settings.slots - _SPARE_SLOTS
     for k in range(len(pulls)):
         x, rate, of_minus, of_plus = signals[0, k], -signals[1, k], links.side_weights[0, k], links.side_weights[1, k]
-        pulls[k] = -links.sums[1, k] - of_minus * (x + minus * rate) - of_plus * (x + plus * rate)
+        own = of_minus * (x + minus * rate) + of_plus * (x + plus * rate)
+        pulls[k] = -links.sums[1, k] - own if arrived else 0.0
 
 
 def links_of(config: Config, rate_hz: float) -> Bundle:
