@@ -15,6 +15,7 @@ from tweezer_hil.coupling import coupling_of
 from tweezer_hil.loop.pacing import favoured
 from tweezer_hil.loop.ticker import Inbox, Orders, Ticker
 from tweezer_hil.recording import folder as run_folder
+from tweezer_hil.recording.meta import describe
 from tweezer_hil.recording.recorder import Recorder
 from tweezer_hil.recording.run import Run
 
@@ -48,7 +49,7 @@ def timed_loop(config, plant_class=NullPlant, *, watch=False, beside=None):
         {"telemetry": {"watch": watch, "own_broker": True}, "linger_s": 5 + config.mqtt.linger_s} if config.mqtt else {}
     )
     with tempfile.TemporaryDirectory() as name, plant_class(config) as plant:
-        folder, meta = Path(name), run_folder.describe(config, plant.info, [{"name": "tweezer"}])
+        folder, meta = Path(name), describe(config, plant.info, [{"name": "tweezer"}])
         run_folder.create(folder, meta)
         controller, inbox = coupling_of(config).as_configured().controller(plant.info), Inbox()
         ticker = Ticker(

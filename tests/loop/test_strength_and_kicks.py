@@ -12,7 +12,7 @@ from helpers import SAMPLES, wait_until
 
 import tweezer_hil as th
 from tweezer_hil.coupling.host import HostCoupling
-from tweezer_hil.recording.folder import check_meta
+from tweezer_hil.recording.meta import check_meta
 
 NETWORK = SAMPLES / "run-3" / "config.toml"  # four learnt nodes with weights and delays, at 160 ticks a second
 RING = SAMPLES / "run-2-calibration-3" / "config.toml"

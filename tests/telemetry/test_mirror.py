@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tweezer_hil as th
-from tweezer_hil.recording.folder import Ending, check_meta
+from tweezer_hil.recording.folder import Ending
+from tweezer_hil.recording.meta import check_meta
 from tweezer_hil.telemetry import topics
 from tweezer_hil.telemetry.logger import Mirror
 

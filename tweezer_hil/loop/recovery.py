@@ -18,7 +18,8 @@ from ..config.imports import use_in_place_of_files
 from ..config.references import given_in_python, reference_to, texts_that_ran
 from ..errors import PlantError, explain
 from ..plant import OscillatorPlant, PlantInfo, park_after_crash
-from ..recording.folder import LEARNING, META, Ending, read_ending, recorded_config, write_ending
+from ..recording.folder import LEARNING, META, Ending, read_ending, write_ending
+from ..recording.meta import recorded_config
 
 _RETRY_S = 0.25
 

@@ -23,7 +23,7 @@ from ..control.law import Law
 from ..control.law_settings import UserLaws, checked_settings
 from ..control.registers import Mode
 from ..errors import ConfigError, TweezerError, listed
-from ..recording.folder import recorded_config, recorded_coupling
+from ..recording.meta import recorded_config, recorded_coupling
 from ..recording.row import SETTING
 from ..recording.run import Run, RunSource, as_run, why_distrusted, why_misplaced
 from .plan import KEY, LawTable

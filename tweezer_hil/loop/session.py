@@ -26,6 +26,7 @@ from ..plant import connect_for_a_run
 from ..recording import folder as run_folder
 from ..recording.events import EventFile
 from ..recording.folder import Ending
+from ..recording.meta import describe
 from ..recording.recorder import Recorder, tell_of_room
 from ..recording.row import SETTING, refuse_clashes
 from .pacing import Slots, favoured
@@ -213,7 +214,7 @@ class Session:
     def _lay_out_folder(self) -> None:
         with self._meta_lock:
             plan = self._plan
-            self._meta = run_folder.describe(self.config, self._plant.info, plan.laws.entries, plan.settings)
+            self._meta = describe(self.config, self._plant.info, plan.laws.entries, plan.settings)
             if calibration := self.coupling.calibration:
                 self._meta["calibration"] = calibration.as_tables()
             try:
@@ -228,7 +229,7 @@ class Session:
     def _learn_and_run(self, lesson: Lesson, breakable: Breakable) -> bool:
         plant, folder = self._plant, self.home / run_folder.LEARNING
         laws = self._plan.laws.entries[: len(BUILT_IN_LAWS)]
-        meta = run_folder.describe(lesson.config, plant.info, laws, LESSON_SETTINGS)
+        meta = describe(lesson.config, plant.info, laws, LESSON_SETTINGS)
         run_folder.create(folder, meta | {"learning": True})
         ticker = Ticker(plant, lesson, self.inbox, laws=self._laws)
         recorder = self._start_recording(ticker, [column["name"] for column in meta["columns"]])

@@ -15,7 +15,8 @@ from ..control.law_settings import changeable
 from ..errors import TweezerError, optional
 from ..plant import PlantInfo
 from .events import EventFile
-from .folder import COPY, FIRST_STEERABLE, FORMAT, META, ROWS, read_ending, recorded_config, recorded_coupling
+from .folder import COPY, FIRST_STEERABLE, FORMAT, META, ROWS, read_ending
+from .meta import recorded_config, recorded_coupling
 from .row import HEAD, ChangeFinder
 
 if TYPE_CHECKING:

@@ -27,13 +27,13 @@ from ..recording.folder import (
     META,
     ROWS,
     Ending,
-    check_meta,
     create,
     mark_running,
     read_ending,
     write_ending,
     write_meta,
 )
+from ..recording.meta import check_meta
 from ..reports.wording import of_parking
 from . import topics
 from .broker import first_of, run_async, stay_connected
