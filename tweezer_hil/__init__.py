@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from .recording.export import export
     from .recording.run import Run
     from .reports.analyzing import analyze
+    from .reports.listing import RunRows, runs
     from .reports.nodes import LearntNodes
     from .reports.results import Analysis, FileAnalysis
     from .studies.rows import SweepRows
@@ -33,9 +34,9 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Analysis", "Config", "ConfigError", "ControlLaw", "Experiment", "FileAnalysis", "LearntNodes", "NodeModel",
-    "Observation", "OscillatorPlant", "PlantError", "PlantInfo", "Replay", "Run", "RunFault", "Sample", "Settings",
-    "SweepRows", "TweezerError", "analyze", "calibrate", "check", "export", "init", "load_config", "presets", "replay",
-    "run", "sweep", "tune",
+    "Observation", "OscillatorPlant", "PlantError", "PlantInfo", "Replay", "Run", "RunFault", "RunRows", "Sample",
+    "Settings", "SweepRows", "TweezerError", "analyze", "calibrate", "check", "export", "init", "load_config",
+    "presets", "replay", "run", "runs", "sweep", "tune",
 ]  # fmt: skip
 
 # Imported on first use, so that `tweezer --help` and the writer process start at once.
@@ -51,6 +52,7 @@ _HOMES = {
     "recording.export": ("export",),
     "recording.run": ("Run",),
     "reports.analyzing": ("analyze",),
+    "reports.listing": ("RunRows", "runs"),
     "reports.nodes": ("LearntNodes",),
     "reports.results": ("Analysis", "FileAnalysis"),
     "studies.rows": ("SweepRows",),

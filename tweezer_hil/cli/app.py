@@ -15,12 +15,12 @@ from typer.core import TyperGroup
 
 from .._support import system
 from ..errors import TweezerError, explain, listed
-from . import bringup, runs, studies, telemetry
+from . import bringup, listing, runs, studies, telemetry
 from .terminal import complain, complain_of, printable, say
 
 _TASKS = {
     "Run a ring": ("presets", "init", "run", "schema"),
-    "Look at a recording": ("analyze", "export", "replay"),
+    "Look at a recording": ("list", "note", "analyze", "export", "replay"),
     "Simulate many rings": ("sweep", "reproduce"),
     "Build a rig, or rehearse with a virtual one": ("circuit", "firmware", "emulate"),
     "Get a real ring ready": ("check", "calibrate", "tune"),
@@ -80,6 +80,9 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
 )  # fmt: skip
 for command in _COMMANDS:
     app.command()(_with_paths_expanded(command))
+app.command("list")(_with_paths_expanded(listing.list_runs))
+# A note may begin with a dash, as "-5 V rail" does.
+app.command(context_settings={"ignore_unknown_options": True})(_with_paths_expanded(listing.note))
 emulate = typer.Typer(no_args_is_help=True, help="Serve a virtual device in front of a simulated ring.")
 app.add_typer(emulate, name="emulate")
 

@@ -75,7 +75,7 @@ def export(run: RunSource, file: str | os.PathLike[str], *, progress: bool = Fal
 
 def _metadata(run: Run) -> str:
     meta = {key: value for key, value in run.meta.items() if key != "columns"}
-    ending = {key: getattr(run, key) for key in ("ended", "reason", "ticks", "missed", "dropped", "events")}
+    ending = {key: getattr(run, key) for key in ("ended", "reason", "ticks", "missed", "dropped", "events", "notes")}
     return json.dumps(meta | ending | ({"changes": run.changes} if run.steerable else {}))
 
 

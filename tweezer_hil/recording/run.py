@@ -17,6 +17,7 @@ from ..plant import PlantInfo
 from .events import EventFile
 from .folder import COPY, FIRST_STEERABLE, FORMAT, META, ROWS, read_ending
 from .meta import recorded_config, recorded_coupling
+from .notes import add_note, sent_notes, written_notes
 from .row import HEAD, ChangeFinder
 
 if TYPE_CHECKING:
@@ -236,6 +237,26 @@ class Run:
     def events(self) -> list[dict[str, Any]]:
         """The run's commands, notes and warnings, each with its `tick`."""
         return [dict(event) for event in self._events.read()]
+
+    @property
+    def notes(self) -> list[dict[str, Any]]:
+        """Each note's `text`, and its `time` as ISO 8601 text or None. Those sent as commands lead, with a `tick`."""
+        return sent_notes(self._events.read()) + written_notes(self._rows.parent)
+
+    def add_note(self, text: str) -> None:
+        """Add a dated note to the folder's notes.txt, during the run or after it. The recording stays as it is.
+
+        Parameters
+        ----------
+        text : str
+            Any text, also of several lines.
+
+        Raises
+        ------
+        TweezerError
+            If the text is empty, or the file cannot be written.
+        """
+        add_note(self._rows.parent, text)
 
     @property
     def warnings(self) -> list[str]:

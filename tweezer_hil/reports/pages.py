@@ -195,8 +195,11 @@ def _changes(analysis: RunMeasures) -> str:
 
 
 def _notes(analysis: RunMeasures) -> str:
-    notes = [(f"tick {event.get('tick')}", event["note"]) for event in analysis.run.events if "note" in event]
-    return "<h2>Notes</h2>" + _table(notes) if notes else ""
+    rows = [
+        (f"tick {note['tick']}" if "tick" in note else (note["time"] or "").replace("T", " "), note["text"])
+        for note in analysis.run.notes
+    ]
+    return f'<h2>Notes</h2><div style="white-space: pre-wrap">{_table(rows)}</div>' if rows else ""
 
 
 def _table(rows: Iterable[Sequence[object]]) -> str:
