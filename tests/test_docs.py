@@ -61,6 +61,8 @@ def test_the_first_hour():
 def test_a_how_to_works_as_written(page, verdicts, made):
     assert follow(f"docs/{page}.md") == ["pinned"] * verdicts
     assert [name for name in made if not Path(name).exists()] == []
+    if page == "control":
+        assert subprocess.run([sys.executable, "-m", "pytest", "-q", "test_my_law.py"]).returncode == 0
 
 
 def test_the_page_on_networks_works_as_written():

@@ -1,6 +1,7 @@
 import pytest
 from helpers import LOGGED, PARKED, outputs
 from logged_plant import LoggedPlant
+from tweezer_hil.sim_backends.plant import SimulatedPlant
 
 import tweezer_hil as th
 from tweezer_hil.testing import PlantContract
@@ -50,3 +51,21 @@ def test_a_half_opened_device_is_closed_and_leaves_no_folder(tmp_path):
         th.run("vdp12", "run", overrides=LOGGED | {"plant.logged.fault": "open"})
     assert outputs() == ["close"]
     assert not (tmp_path / "run").exists()
+
+
+def test_open_plant_gives_an_armed_plant_and_parks_it_however_the_block_ends():
+    written = []
+
+    class Noting(SimulatedPlant):
+        def _write(self, minus, plus):
+            written.append((minus, plus))
+
+    def fail_midway():
+        with th.open_plant("vdp12", overrides={"control.limits": [-1, 2]}, plant=Noting) as plant:
+            plant.write(0.5, 9)
+            plant.arm()  # as a program does that was written for a plant of its own making
+            raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError):
+        fail_midway()
+    assert written == [(0, 0), (0.5, 2), (0, 0)]

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from .config import Config, Settings, init, load_config, presets
     from .control.law import ControlLaw, Observation
     from .errors import ConfigError, PlantError, RunFault, TweezerError
-    from .loop.experiment import Experiment, run
+    from .loop.experiment import Experiment, open_plant, run
     from .loop.replay import Replay, replay
     from .models.node import NodeModel
     from .plant import OscillatorPlant, PlantInfo, Sample
@@ -36,7 +36,7 @@ __all__ = [
     "Analysis", "Config", "ConfigError", "ControlLaw", "Experiment", "FileAnalysis", "LearntNodes", "NodeModel",
     "Observation", "OscillatorPlant", "PlantError", "PlantInfo", "Replay", "Run", "RunFault", "RunRows", "Sample",
     "Settings", "SweepRows", "TweezerError", "analyze", "calibrate", "check", "export", "init", "load_config",
-    "presets", "replay", "run", "runs", "sweep", "tune",
+    "open_plant", "presets", "replay", "run", "runs", "sweep", "tune",
 ]  # fmt: skip
 
 # Imported on first use, so that `tweezer --help` and the writer process start at once.
@@ -45,7 +45,7 @@ _HOMES = {
     "config": ("Config", "Settings", "init", "load_config", "presets"),
     "control.law": ("ControlLaw", "Observation"),
     "errors": ("ConfigError", "PlantError", "RunFault", "TweezerError"),
-    "loop.experiment": ("Experiment", "run"),
+    "loop.experiment": ("Experiment", "open_plant", "run"),
     "loop.replay": ("Replay", "replay"),
     "models.node": ("NodeModel",),
     "plant": ("OscillatorPlant", "PlantInfo", "Sample"),

@@ -216,7 +216,8 @@ class OscillatorPlant(ABC):
 
     def arm(self) -> None:
         """Allow the outputs of a connected plant to be written."""
-        self._expect("connected", "arm")
+        if self.status != "armed":
+            self._expect("connected", "arm")
         self.status = "armed"
 
     def read(self, due_s: float) -> Sample:

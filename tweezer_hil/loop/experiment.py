@@ -1,14 +1,19 @@
-"""A run as a program sees it: started, changed, stopped and waited for, from any thread or by a signal."""
+"""A run as a program sees it: started, changed, stopped and waited for, from any thread or by a signal.
+
+A program that has its own loop takes the plant alone.
+"""
 
 from __future__ import annotations  # so that help() shows the types by their short names
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
 from ..config import ConfigSource, load_config
+from ..config.backends import backend_class
 from ..config.check import check_table
 from ..config.load import plain
 from ..config.sections import Change
@@ -273,3 +278,54 @@ def run(
     return Experiment(
         config, out, overrides=overrides, law=law, model=model, plant=plant, progress=progress, watch=watch
     ).run()
+
+
+@contextmanager
+def open_plant(
+    config: ConfigSource,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    model: type[NodeModel] | None = None,
+    plant: type[OscillatorPlant] | None = None,
+) -> Iterator[OscillatorPlant]:
+    """Connect a config's plant for a ``with`` block, to read and write it in a loop or a test of your own.
+
+    The outputs stay within their limits, and are parked when the block ends. Nothing else of a run applies: nothing
+    is recorded, no interlock watches the samples, and no process parks the outputs if yours is killed.
+
+    Parameters
+    ----------
+    config : str, path, dict or Config
+        A preset's name, a TOML file, a dict of tables, or a checked config.
+    overrides : dict, optional
+        Values by dotted key, such as ``{"plant.sim.seed": 3}``, which replace the config's.
+    model : NodeModel class, optional
+        Your own node, in place of ``ring.model``.
+    plant : OscillatorPlant class, optional
+        Your own backend, in place of ``plant.backend``.
+
+    Returns
+    -------
+    OscillatorPlant
+        In the block, connected and armed. Its ``read`` may fill the same arrays again, so copy what you keep.
+
+    Raises
+    ------
+    ConfigError
+        If the config is wrong. It lists every fault.
+    PlantError
+        If the device is missing.
+
+    Examples
+    --------
+    >>> with th.open_plant("vdp12") as plant:
+    ...     for tick in range(100):
+    ...         x, y = plant.read(tick / plant.info.rate_hz).state
+    ...         plant.write(0.1, 0.1)
+    >>> x.shape, plant.status
+    ((12,), 'closed')
+    """
+    checked = load_config(config, with_own(overrides, None, model, plant))
+    with backend_class(checked.plant.backend)(checked) as connected:
+        connected.arm()
+        yield connected
