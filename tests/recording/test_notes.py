@@ -36,7 +36,9 @@ def test_a_note_comes_back_whole_and_dated_and_changes_no_other_file(run):
 @pytest.mark.fast
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
 def test_a_file_from_notepad_reads_and_takes_more(run, encoding):
-    edited = "\ufefftyped by hand\r\n2026-12-22 14:05:31+01:00  5 µF\r\n    not 4".encode(encoding)
+    edited = (
+        (SAMPLES / "notes-1.txt").read_bytes().decode().replace("\t", "    ").rstrip().encode(encoding)
+    )  # with a BOM
     Path("run/notes.txt").write_bytes(edited)
     run.add_note("日本")
     assert run.notes[:2] == [

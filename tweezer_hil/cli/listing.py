@@ -15,7 +15,7 @@ from .terminal import JsonOption, complain, say, say_json, writer_of_figure
 
 def list_runs(
     folders: Annotated[
-        list[Path] | None, typer.Argument(metavar="[FOLDER]...", help="Runs, or folders of them; default: runs/.")
+        list[Path] | None, typer.Argument(metavar="FOLDER", help="Runs, or folders of them; default: runs/.")
     ] = None,
     figure: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also draw the runs together, as a new .pdf, .svg or .png.")
@@ -23,6 +23,7 @@ def list_runs(
     json: JsonOption = False,
 ) -> None:
     """List and compare runs: when, verdict, notes, and the keys that differ."""
+    from ..recording.catalogue import UNREADABLE
     from ..reports.run_table import as_text
 
     folders, write_figure = folders or [Path("runs")], writer_of_figure(figure)
@@ -32,7 +33,7 @@ def list_runs(
     elif rows:
         in_a_terminal = sys.stdout and sys.stdout.isatty()
         say(as_text(rows, shutil.get_terminal_size().columns if in_a_terminal else None))
-        if any(row["verdict"] is None and row["ended"] in ("completed", "stopped") for row in rows):
+        if any(row["verdict"] is None and row["ended"] not in ("running", UNREADABLE) for row in rows):
             complain("A run that is not analyzed gets its verdict from: tweezer analyze RUN")
     else:
         complain(f"There are no runs in {', '.join(map(str, folders))}.")

@@ -63,7 +63,8 @@ def _run_folders(folder: str, real_path: str, seen: set[str]) -> Iterator[tuple[
 
 def _row(folder: Path, names: set[str]) -> Row | None:
     """With every key of the config. The ticks in which nodes were learnt are no run."""
-    row: Row = {"folder": str(folder), "started": None, "ended": UNREADABLE, "notes": _texts_of_notes(folder, names)}
+    row: Row = dict.fromkeys(_COLUMNS)
+    row |= {"folder": str(folder), "ended": UNREADABLE, "notes": _texts_of_notes(folder, names)}
     try:
         meta = _json_of(folder, META)
         if meta.get("learning"):
