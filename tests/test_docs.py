@@ -165,7 +165,7 @@ def test_the_site_builds_without_a_warning_and_runs_the_tutorial():
     tutorial = Path("site/html/docs/tutorial.html").read_text(encoding="utf-8")
     assert tutorial.count('<progress value="1.000">') == 2
     assert ("<b>drifting</b>" in tutorial, "pinned at node 12." in tutorial, "<b>8 runs</b>" in tutorial) == (True,) * 3
-    assert tutorial.count("<img") == 6
+    assert tutorial.count("<img") == 7
     assert "tweezer_hil.Run.to_xarray" in Path("site/html/searchindex.js").read_text(encoding="utf-8")
     assert Path("site/html/index.html").exists()
 

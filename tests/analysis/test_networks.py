@@ -174,7 +174,7 @@ def test_the_report_of_two_nodes_says_nothing_of_a_ring():
     text, figure = text_of(analysis), analysis.plot()
     labels = [each.get_text() for each in figure.findobj(lambda artist: hasattr(artist, "get_text"))]
     assert not re.findall(OF_A_RING, "\n".join([text, *labels]))
-    assert any("dotted: kick" in label for label in labels)
+    assert "kick" in labels
     for said in ("in antiphase", "does not determine", "node 2 is kicked by 0.25 turns", "[0.0, 1.0],"):
         assert said in text
     assert analysis.summary()["mean_gains"] == [None, None]

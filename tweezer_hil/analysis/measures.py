@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._support.arrays import Floats
 from .._support.progress import when_slow
@@ -45,6 +46,7 @@ class History:
     gains: Floats  # (bins, outputs)
     phase: Floats  # (bins, n), at the end of each bin
     ageing: Floats  # the nodes' common frequency, as a share of its mean
+    rescuing: NDArray[np.bool_]  # whether a rescue was under way
 
     @property
     def steady_omega(self) -> Floats:
@@ -322,6 +324,7 @@ def _history(digest: Digest) -> History:
         gains=_acting(digest, digest.mean(digest.gains)),
         phase=np.where(digest.rows[:, None] > 0, digest.advance.cumsum(axis=0), math.nan),
         ageing=_ageing(digest),
+        rescuing=digest.rescuing > 0,
     )
 
 

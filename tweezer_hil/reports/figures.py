@@ -1,9 +1,13 @@
-"""The report's figures, and a run as a short film. They use no pyplot, so they leave a notebook's state alone."""
+"""What all figures share, the lesser ones, and a run as a short film.
+
+They use no pyplot, so they leave a notebook's state alone.
+"""
 
 import io
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +18,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure as PlainFigure
+from matplotlib.font_manager import FontProperties
+from matplotlib.image import AxesImage
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 from PIL import Image
@@ -22,9 +29,8 @@ from scipy.ndimage import uniform_filter1d
 from .._support.arrays import Floats
 from .._support.files import refuse_if_taken
 from ..analysis import spectrum
-from ..analysis.measures import History, Measures, RunMeasures
+from ..analysis.measures import History, RunMeasures
 from ..analysis.timing import COLUMNS, EDGES_S, Timing
-from ..config.outputs import GAINS
 from ..config.ring import Ring
 from ..coupling.host.reach import LITTLE_HEADROOM
 from ..coupling.interface import TrimHistory
@@ -34,9 +40,12 @@ from ..recording.folder import is_of_a_simulation
 
 COLORS = BLUE, ORANGE, *_ = "#1f5fa8", "#d9730d", "#2e8b57", "#a0338f", "#7a5c2e", "#666666"
 _MOST_CHANNELS_DRAWN, _MOST_POINTS = 6, 3000
-_VISIBLE_ERROR = 0.015  # of an axis; a smaller one hides behind its dot
+_COLUMN_INCHES = 4.0  # A phone shows so much legibly.
+_LEGEND_LETTERS, _HANDLE_LETTERS = 52, 5  # that fit into such a column; that the sign before a label takes
+_LONGEST_LABEL = 30  # letters
 _FRAMES_PER_S, _LONGEST_S, _MOST_HANDS, _MOST_NUMBERED = 10, 60, 100, 16  # of a film
 Changes = Sequence[dict[str, Any]]  # as in `Run.changes`
+Panel = Callable[[Axes], None]
 
 
 class Figure(PlainFigure):
@@ -53,7 +62,7 @@ def png(figure: PlainFigure) -> bytes:
 def encoded(figure: PlainFigure, kind: str, dpi: int = 300) -> bytes:
     stream = io.BytesIO()
     # Journals refuse the Type 3 fonts that are the default. A user's names may have letters that the font lacks.
-    with rc_context({"pdf.fonttype": 42}), warnings.catch_warnings(action="ignore"):
+    with rc_context({"pdf.fonttype": 42, "savefig.bbox": "standard"}), warnings.catch_warnings(action="ignore"):
         figure.savefig(stream, format=kind, dpi=dpi)
     return stream.getvalue()
 
@@ -66,109 +75,70 @@ def kind_of(file: Path, kinds: Sequence[str] = ("pdf", "svg", "png")) -> str:
     return kind
 
 
-def overview(
-    analysis: Measures, ring: Ring, settle_s: float, title: str, cycle_is_known: bool = True, changes: Changes = ()
+def in_columns(
+    columns: Sequence[Sequence[Panel]], height: float, title: str = "", width: float = _COLUMN_INCHES
 ) -> Figure:
-    """In the manner of the paper's Fig. 1."""
-    history, steered = analysis.history, bool(np.isfinite(analysis.history.gains).any())
-    figure = Figure(figsize=(12, 7.5), layout="constrained")
-    figure.suptitle(f"{title}: {analysis.verdict}", fontweight="bold", parse_math=False)
-    courses = ["order", "gains", "position"] if steered else ["order", "position"]
-    rows = zip(("profile", "snapshot", "plane"), courses if steered else [*courses, "position"], strict=True)
-    axes = figure.subplot_mosaic([["map", *row] for row in rows], width_ratios=[1.15, 1, 1.3])
-    space_time(axes["map"], history, ring)
-    _draw_nodes(axes, analysis, ring, cycle_is_known)
-    axes["order"].plot(history.time_s, history.order, color=BLUE, linewidth=0.7)
-    axes["order"].set(title="Global order", ylabel="|Z|", ylim=(0, 1.03))
-    if steered:
-        draw_outputs(axes["gains"], analysis, ring.equations.gain.symbol)
-    position = axes["position"]
-    position.plot(history.time_s, history.position, ".", color=BLUE, markersize=2, label="centre")
-    if np.isfinite(history.target).any():
-        label = "target" if isinstance(analysis, RunMeasures) else "mean"
-        position.plot(history.time_s, history.target, color=ORANGE, linewidth=1, label=label)
-    position.set(title="Centre of the incoherent domain", ylabel="node", ylim=(0, 1.25 * ring.n + 1))
-    position.set_yticks([tick for tick in axes["profile"].get_xticks() if 1 <= tick <= ring.n])
-    for name in courses:
-        mark_the_time(axes[name], history, settle_s, changes)
-    for name in courses[1:]:
-        axes[name].legend(loc="upper right", ncols=2, fontsize="small")
+    """Each column is a subfigure of that width, so that a narrow page can show one below the other."""
+    layout = ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.06, wspace=0)
+    figure = Figure(figsize=(width * len(columns), height), layout=layout)
+    if title:
+        figure.suptitle(title, fontweight="bold", parse_math=False)
+    for column, panels in zip(figure.subfigures(1, len(columns), squeeze=False).flat, columns, strict=True):
+        for axes, draw in zip(column.subplots(len(panels), squeeze=False).flat, panels, strict=True):
+            axes.set_prop_cycle(color=COLORS)
+            draw(axes)
     return figure
 
 
-def mark_the_time(axes: Axes, history: History, settle_s: float, changes: Changes) -> None:
-    axes.set(xlabel=f"time (s); grey: settling{_mark_upsets(axes, changes)}", xlim=(0, max(history.time_s[-1], 1e-9)))
-    axes.xaxis.set_major_locator(MaxNLocator(5))
-    if axes.images:  # It would hide a shade behind it.
-        axes.axvspan(0, settle_s, 0, 0.03, color="0.7")
-    else:
-        axes.axvspan(0, settle_s, color="0.9", zorder=0)
+def cut_into_columns(figure: PlainFigure, picture: bytes) -> list[bytes]:
+    """From the PNG of a figure that is `in_columns`, that of each column."""
+    whole, parts = Image.open(io.BytesIO(picture)).convert("RGB"), []
+    for column in figure.subfigs:
+        left, bottom, right, top = column.bbox_relative.extents
+        edges = np.rint(np.array([left, 1 - top, right, 1 - bottom]) * np.tile(whole.size, 2))
+        stream = io.BytesIO()
+        whole.crop(tuple(edges)).save(stream, "PNG")
+        parts.append(stream.getvalue())
+    return parts
 
 
-def _mark_upsets(axes: Axes, changes: Changes) -> str:
-    """Returns what the marks mean, for the label of the axis."""
-    meanings = []
-    for key, style, meaning in (("strength", "dashed", "new strength"), ("kick", "dotted", "kick")):
+def headed(axes: Axes, title: str) -> None:
+    """Give a finished panel its title. The legend goes between the two, where it can cover nothing."""
+    labels, pad = axes.get_legend_handles_labels()[1], None
+    if labels:
+        widths = np.array([len(label) + _HANDLE_LETTERS for label in labels])
+        abreast = len(labels) if widths.sum() <= _LEGEND_LETTERS else max(_LEGEND_LETTERS // widths.max(), 1)
+        tight: dict[str, Any] = {"borderpad": 0, "borderaxespad": 0.4, "labelspacing": 0.3, "columnspacing": 1}
+        tight |= {"handlelength": 1.4, "handletextpad": 0.4, "frameon": False, "fontsize": "small"}
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=abreast, **tight)
+        pad = FontProperties(size="small").get_size_in_points() * (1 + 1.35 * math.ceil(len(labels) / abreast))
+    axes.set_title(title, pad=pad)
+
+
+def as_label(name: str) -> str:
+    """A user's name for something. It starts no formula, and fits into a column."""
+    short = name if len(name) <= _LONGEST_LABEL else f"{name[: _LONGEST_LABEL // 2]}…{name[-_LONGEST_LABEL // 2 :]}"
+    return short.replace("$", r"\$")
+
+
+def show_at_least(axes: Axes, low: float, high: float) -> None:
+    """Unlike fixed limits, this hides nothing that a user has drawn on these axes, or on ones that share the scale."""
+    axes.update_datalim([(0, low), (0, high)], updatex=False)
+    axes.autoscale_view(scalex=False)
+
+
+def mark_upsets(axes: Axes, changes: Changes) -> None:
+    marks = ("strength", "dashed", "new strength"), ("law", "dashdot", "new law"), ("kick", "dotted", "kick")
+    for key, style, meaning in marks:
         if times_s := [change["time_s"] for change in changes if key in change]:
-            axes.vlines(times_s, 0, 1, "0.3", linestyle=style, linewidth=0.8, transform=axes.get_xaxis_transform())
-            meanings.append(f"{style}: {meaning}")
-    return "\n" + "; ".join(meanings) if meanings else ""
-
-
-def _draw_nodes(axes: dict[str, Axes], analysis: Measures, ring: Ring, cycle_is_known: bool) -> None:
-    """The profile, and the last snapshot both along the ring and in the phase plane."""
-    profile, snapshot, plane = axes["profile"], axes["snapshot"], axes["plane"]
-    nodes, targets = np.arange(1, ring.n + 1), analysis.history.target
-    dots: dict[str, Any] = {"color": BLUE, "marker": "o", "markersize": 4, "linestyle": ""}
-    x_name, y_name = (label.replace("$", r"\$") for label in ring.equations.labels)
-
-    profile.plot(nodes, analysis.omega, **dots)
-    caveat = "\n(smeared: the target moved)" if len(set(targets[np.isfinite(targets)])) > 1 else ""
-    profile.set(title=f"Mean phase velocity{caveat}", ylabel="$\\omega_k$")
-    if np.isfinite(analysis.omega).any():
-        errors = np.nan_to_num(analysis.omega_error)
-        lows, highs = analysis.omega - errors, analysis.omega + errors
-        bottom, top = profile.set_ylim(_widened(np.nanmin(lows), np.nanmax(highs), ring, margin=0.08))
-        if errors.max() > _VISIBLE_ERROR * (top - bottom):
-            profile.vlines(nodes, lows, highs, color=BLUE, linewidth=0.8, alpha=0.6)
-            profile.set_ylabel("$\\omega_k$ ± standard error")
-    whole_nodes(profile, ring.n)
-    profile.ticklabel_format(axis="y", useOffset=False)
-
-    plane.plot(*ring.cycle.points, color="black", linewidth=1, linestyle="-" if cycle_is_known else ":")
-    plane.plot(*analysis.snapshot, **dots)
-    plane.set(
-        title=f"Snapshot and {'uncoupled' if cycle_is_known else 'an assumed'} cycle", xlabel=x_name, ylabel=y_name
-    )
-    snapshot.plot(nodes, analysis.snapshot[0], **dots)
-    snapshot.set(title="Last snapshot", ylabel=x_name, ylim=plane.get_xlim())
-    whole_nodes(snapshot, ring.n)
-
-
-def draw_outputs(axes: Axes, analysis: Measures, symbol: str) -> None:
-    history, labels = analysis.history, {"minus": f"{symbol}−", "plus": f"{symbol}+"}
-    acting = [each for each in zip(history.gains.T, analysis.outputs, strict=True) if np.isfinite(each[0]).any()]
-    for (values, name), color in zip(acting, COLORS, strict=False):
-        # In single precision, the rounding errors in the means of a constant gain do not fill the plot.
-        axes.plot(
-            history.time_s,
-            values.astype(np.float32),
-            color=color,
-            linewidth=0.6,
-            alpha=0.8,
-            label=labels.get(name, name),
-        )
-    if analysis.outputs == GAINS:
-        axes.set(title="Gains", ylabel=symbol)
-    else:
-        title = f"The first {len(COLORS)} outputs" if len(acting) > len(COLORS) else "Outputs"
-        axes.set(title=title, ylabel="value")
+            upright = axes.get_xaxis_transform()
+            axes.vlines(times_s, 0, 1, "0.3", linestyle=style, linewidth=0.8, transform=upright, label=meaning)
 
 
 def colour_scale(histories: Sequence[History], ring: Ring) -> tuple[float, float]:
     """Of phase velocities, for maps that are to be compared."""
     known = np.concatenate([history.steady_omega[np.isfinite(history.omega)] for history in histories])
-    return _widened(np.percentile(known, 1), np.percentile(known, 99), ring) if len(known) else (0, 1)
+    return widened(np.percentile(known, 1), np.percentile(known, 99), ring) if len(known) else (0, 1)
 
 
 def whole_nodes(axes: Axes, n: int) -> None:
@@ -176,92 +146,115 @@ def whole_nodes(axes: Axes, n: int) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
 
 
-def space_time(axes: Axes, history: History, ring: Ring, scale: tuple[float, float] | None = None) -> None:
-    low, high = scale or colour_scale([history], ring)
-    end = max(history.time_s[-1] * ring.units_per_s, 1e-9)
+def space_time(axes: Axes, history: History, span: tuple[float, float], scale: tuple[float, float]) -> AxesImage:
+    """The nodes' phase velocities, with time running upwards over `span`."""
+    n = history.omega.shape[1]
     # Each row is repeated sideways, so that smoothing the picture down to size does not blur nodes into each other.
     image = axes.imshow(
-        np.repeat(history.steady_omega, max(1, 400 // ring.n), axis=1), origin="lower", aspect="auto", cmap="viridis",
-        extent=(0.5, ring.n + 0.5, 0, end), vmin=low, vmax=high,
+        np.repeat(history.steady_omega, max(1, 400 // n), axis=1), origin="lower", aspect="auto", cmap="viridis",
+        extent=(0.5, n + 0.5, *span), vmin=scale[0], vmax=scale[1],
     )  # fmt: skip
     if not np.isfinite(history.omega).any():
         axes.text(0.5, 0.5, "the run is too short", ha="center", transform=axes.transAxes)
-    caveat = "\n(without the nodes' common trend)" if np.ptp(history.ageing) else ""
-    axes.set(title=f"Phase velocity over 50 time units{caveat}", ylabel="model time")
-    whole_nodes(axes, ring.n)
-    axes.figure.colorbar(image, ax=axes, location="bottom", pad=0.01, label="$\\omega_k$", ticks=MaxNLocator(4))
+    whole_nodes(axes, n)
+    return image
 
 
-def trims(course: TrimHistory, changes: Changes = ()) -> Figure:
-    figure, n = Figure(figsize=(12, 3.4), layout="constrained"), course.trims.shape[1]
-    of_trims, of_headroom = figure.subplots(1, 2, sharex=True)
+def draw_trims(course: TrimHistory, changes: Changes, axes: Axes) -> None:
+    _draw_each_node(axes, course.time_s, 100 * course.trims, changes)
+    axes.set_ylabel("trim (% of the common frequency)")
+    headed(axes, "Trim of each node")
+
+
+def draw_headroom(course: TrimHistory, changes: Changes, axes: Axes) -> None:
+    _draw_each_node(axes, course.time_s, 100 * course.headroom.clip(0), changes)
+    axes.axhspan(-2, 100 * LITTLE_HEADROOM, color="0.9", zorder=0, label="little")
+    axes.set(ylabel="headroom (% of the drive's reach)", ylim=(-2, 102))
+    headed(axes, "Headroom of each drive")
+
+
+def _draw_each_node(axes: Axes, time_s: Floats, values: Floats, changes: Changes) -> None:
+    n = values.shape[1]
     colors = ScalarMappable(Normalize(0.5, n + 0.5), colormaps["turbo"].resampled(n))
-    for k, color in enumerate(colors.to_rgba(np.arange(1.0, n + 1))):
-        of_trims.plot(course.time_s, 100 * course.trims[:, k], color=color, linewidth=1)
-        of_headroom.plot(course.time_s, 100 * course.headroom[:, k].clip(0), color=color, linewidth=1)
-    of_trims.set(title="Trim of each node", ylabel="% of the common frequency")
-    of_headroom.set(title="Headroom of each drive; grey: little", ylabel="% of its reach")
-    for axes in (of_trims, of_headroom):
-        axes.set_xlabel("time (s)" + _mark_upsets(axes, changes))
-    of_headroom.axhspan(-2, 100 * LITTLE_HEADROOM, color="0.9", zorder=0)
-    of_headroom.set_ylim(-2, 102)
-    figure.colorbar(colors, ax=of_headroom, label="node", ticks=MaxNLocator(12, integer=True))
-    return figure
+    for of_a_node, color in zip(values.T, colors.to_rgba(np.arange(1.0, n + 1)), strict=True):
+        axes.plot(time_s, of_a_node, color=color, linewidth=1)
+    axes.set_xlabel("time (s)")
+    mark_upsets(axes, changes)
+    axes.figure.colorbar(colors, ax=axes, label="node", ticks=MaxNLocator(12, integer=True))
 
 
-def channels(waves: Waves, frequencies_hz: list[float | None]) -> Figure:
+def channel_panels(waves: Waves, frequencies_hz: list[float | None]) -> dict[str, Panel]:
     """The first few channels' waves and spectra, and every channel's frequency."""
-    figure = Figure(figsize=(12, 3.6), layout="constrained")
-    shapes, spectra, lines = figure.subplots(1, 3)
-    known = [each for each in frequencies_hz if each]
-    shown = slice(round(8 / min(known) / waves.interval_s) if known else None)
-    for name, values in zip(waves.names[:_MOST_CHANNELS_DRAWN], waves.values, strict=False):
+    return {
+        "waves": partial(_draw_waves, waves, min(filter(None, frequencies_hz), default=None)),
+        "spectra": partial(_draw_spectra, waves),
+        "frequencies": partial(_draw_frequencies, frequencies_hz),
+    }
+
+
+def _first_channels(waves: Waves) -> tuple[list[tuple[str, Floats]], str]:
+    """Each one's label and values, and what a title calls them."""
+    labels = [as_label(name) for name in waves.names[:_MOST_CHANNELS_DRAWN]]
+    called = f"the first {len(labels)} channels" if len(waves.names) > len(labels) else "the channels"
+    return list(zip(labels, waves.values, strict=False)), called
+
+
+def _draw_waves(waves: Waves, slowest_hz: float | None, axes: Axes) -> None:
+    shown = slice(round(8 / slowest_hz / waves.interval_s) if slowest_hz else None)
+    channels, called = _first_channels(waves)
+    for label, values in channels:
         every = math.ceil(len(values[shown]) / _MOST_POINTS)
-        shapes.plot(waves.time_s[shown][::every], values[shown][::every], linewidth=0.8, label=name.replace("$", r"\$"))
+        axes.plot(waves.time_s[shown][::every], values[shown][::every], linewidth=0.8, label=label)
+    axes.set(xlabel="time (s)", ylabel="value, as recorded")
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    headed(axes, f"{'Start' if slowest_hz else 'Course'} of {called}")
+
+
+def _draw_spectra(waves: Waves, axes: Axes) -> None:
+    channels, called = _first_channels(waves)
+    for label, values in channels:
         power, step = spectrum.power(values)
         firsts = np.unique(np.geomspace(1, max(len(power) - 1, 1), _MOST_POINTS).astype(np.intp))
-        relative = np.maximum.reduceat(power, firsts) / (power.max() or 1)
-        spectra.loglog(firsts * step / (len(values) * waves.interval_s), np.maximum(relative, 1e-8), linewidth=0.6)
-    some = f"the first {_MOST_CHANNELS_DRAWN} channels" if len(waves.names) > _MOST_CHANNELS_DRAWN else "the channels"
-    shapes.set(title=f"{'Start' if known else 'Course'} of {some}", xlabel="time (s)", ylabel="value, as in the file")
-    shapes.xaxis.set_major_locator(MaxNLocator(4))
-    figure.legend(loc="outside lower left", ncols=_MOST_CHANNELS_DRAWN, fontsize="small")
-    spectra.set(title="Their spectra", xlabel="frequency (Hz)", ylabel="power, against its peak", ylim=(1e-7, 3))
-    lines.plot(
-        np.arange(1, len(frequencies_hz) + 1), np.array(frequencies_hz, dtype=float), "o", color=BLUE, markersize=4
-    )
-    lines.set(title="Frequency", xlabel="channel", ylabel="frequency (Hz)", xlim=(0.5, len(frequencies_hz) + 0.5))
-    lines.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-    lines.ticklabel_format(axis="y", useOffset=False)
-    if known:  # Never so narrow that rounding errors look like detuning.
-        half = max(0.58 * np.ptp(known), 5e-4 * max(known))
-        lines.set_ylim((min(known) + max(known)) / 2 - half, (min(known) + max(known)) / 2 + half)
+        relative = np.maximum(np.maximum.reduceat(power, firsts) / (power.max() or 1), 1e-8)
+        axes.loglog(firsts * step / (len(values) * waves.interval_s), relative, linewidth=0.6, label=label)
+    axes.set(xlabel="frequency (Hz)", ylabel="power, against its peak", ylim=(1e-7, 3))
+    headed(axes, f"Spectra of {called}")
+
+
+def _draw_frequencies(frequencies_hz: list[float | None], axes: Axes) -> None:
+    axes.plot(np.arange(1, len(frequencies_hz) + 1), np.array(frequencies_hz, dtype=float), "o", markersize=4)
+    axes.set(title="Frequency", xlabel="channel", ylabel="frequency (Hz)", xlim=(0.5, len(frequencies_hz) + 0.5))
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    axes.ticklabel_format(axis="y", useOffset=False)
+    if known := [each for each in frequencies_hz if each]:  # Never so narrow that rounding errors look like detuning.
+        middle, half = (min(known) + max(known)) / 2, 5e-4 * max(known)
+        show_at_least(axes, middle - half, middle + half)
     else:
-        lines.text(0.5, 0.5, "none", ha="center", transform=lines.transAxes)
-        lines.set_yticks([])
-    return figure
+        axes.text(0.5, 0.5, "none", ha="center", transform=axes.transAxes)
+        axes.set_yticks([])
 
 
 def timing_histograms(timing: Timing) -> Figure:
-    figure = Figure(figsize=(12, 2.6), layout="constrained")
-    for axes, name in zip(figure.subplots(1, 4, sharey=True), COLUMNS, strict=True):
-        counts, edges_us = timing.counts[name].reshape(-1, 10).sum(axis=1), EDGES_S[::10] * 1e6
-        used = np.flatnonzero(counts)
-        if len(used) and used[-1]:
-            shown = slice(used[0], used[-1] + 1)
-            axes.bar(edges_us[shown], counts[shown], np.diff(edges_us)[shown], align="edge", color=BLUE, log=True)
-            axes.set(xscale="log", xlim=(edges_us[used[0]] / 3, edges_us[used[-1] + 1] * 3))
-            axes.minorticks_off()
-        else:
-            axes.text(0.5, 0.5, "none", ha="center", transform=axes.transAxes)
-            axes.set_xticks([])
-        axes.set(xlabel=f"{name.removesuffix('_s')} (µs)", ylabel="ticks" if name == COLUMNS[0] else "")
-    return figure
+    return in_columns([[partial(_draw_histogram, timing, name)] for name in COLUMNS], height=2.4, width=3)
 
 
-def _widened(low: float, high: float, ring: Ring, margin: float = 0.0) -> tuple[float, float]:
+def _draw_histogram(timing: Timing, name: str, axes: Axes) -> None:
+    counts, edges_us = timing.counts[name].reshape(-1, 10).sum(axis=1), EDGES_S[::10] * 1e6
+    used = np.flatnonzero(counts)
+    if len(used) and used[-1]:
+        shown = slice(used[0], used[-1] + 1)
+        axes.bar(edges_us[shown], counts[shown], np.diff(edges_us)[shown], align="edge", color=BLUE, log=True)
+        axes.set(xscale="log", xlim=(edges_us[used[0]] / 3, edges_us[used[-1] + 1] * 3), ylim=(0.5, 2 * counts.sum()))
+        axes.minorticks_off()
+    else:
+        axes.text(0.5, 0.5, "none", ha="center", transform=axes.transAxes)
+        axes.set(xticks=[], yticks=[])
+    axes.set(xlabel=f"{name.removesuffix('_s')} (µs)", ylabel="ticks")
+
+
+def widened(low: float, high: float, ring: Ring) -> tuple[float, float]:
     """A range of phase velocities, never so narrow that the rounding errors of a synchronized ring look like an arc."""
-    half = max(high - low, 0.05 * abs(ring.coupling), 1e-5) * (0.5 + margin)
+    half = max(high - low, 0.05 * abs(ring.coupling), 1e-5) / 2
     return (low + high) / 2 - half, (low + high) / 2 + half
 
 

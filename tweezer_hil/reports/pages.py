@@ -18,69 +18,62 @@ from ..analysis.measures import RunMeasures
 from ..analysis.timing import COLUMNS
 from ..config.sections import BUILT_IN_LAWS
 from ..readers.waves import Waves
-from ..recording.folder import is_of_a_simulation
 from ..recording.run import Run
 from . import figures, wording
 from .fit_figure import fit_figure
-from .network_figure import links_figure, network_overview
+from .network_figure import links_figure
+from .panels import figure_of_files, figure_of_run, panels_of_run
 
 _MOST_CHANGES_LISTED, _MOST_ROWS_PRINTED = 200, 12
 _OF_A_NETWORK = "The links, each node's frequency and lag, and the course over time"
+_OF_THE_FIT = "The fitted natural frequencies and coupling"
+_OF_THE_NODES = "Each node's waveform, phase response, drive curve, frequency and habits"
 _OVERVIEW = "Space-time plot, mean profile, snapshot, phase plane, and the course over time"
 
 
-def figure_of_run(analysis: RunMeasures) -> figures.Figure:
-    run, settle_s = analysis.run, analysis._averaged_from_s  # noqa: SLF001
-    ring = run.coupling.ring
-    title = f"{ring.model.rpartition(':')[2]}, N = {ring.n}"
-    if not run.config.coupling.network:
-        title += f", R = {ring.r}"
-    if is_of_a_simulation(run.meta):
-        title += ", simulated"
-    if not run.config.is_a_ring:
-        return network_overview(analysis, settle_s, title)
-    return figures.overview(analysis, ring, settle_s, title, analysis.model_fits, run.changes)
-
-
-def figure_of_files(channels: list[dict[str, Any]], waves: Waves, found: FoundRing | None) -> figures.Figure:
-    if found:
-        title = f"N = {found.ring.n}, simulated" if waves.simulated else f"N = {found.ring.n}"
-        return figures.overview(found.measures, found.ring, found.settle_s, title, found.from_config)
-    figure = figures.channels(waves, [each["frequency_hz"] for each in channels])
-    if waves.simulated:
-        figure.suptitle("Simulated channels", fontweight="bold")
-    return figure
-
-
-def in_a_cell(head: str, lines: Iterable[str], figure: Figure, rows: Iterable[Sequence[object]]) -> str:
-    """For a notebook. Its classes keep a dollar sign in a user's text from starting a formula."""
+def in_a_cell(
+    head: str, lines: Iterable[str], figure: Figure, rows: Iterable[Sequence[object]], below: str = ""
+) -> str:
+    """For a notebook. Its classes keep a dollar sign in a user's text from starting a formula. `below` is HTML."""
     text = f"<p><b>{escape(head)}</b></p>" + "".join(f"<p>{escape(line)}</p>" for line in lines)
     table = _table(rows).replace("<td>", '<td style="text-align: left; padding-right: 1em">')
-    return f'<div class="tex2jax_ignore mathjax_ignore">{text}{_image(figures.png(figure), "The plot")}{table}</div>'
+    picture = _image(figures.png(figure), "The plot")
+    return f'<div class="tex2jax_ignore mathjax_ignore">{text}{picture}{table}{below}</div>'
+
+
+def fit_in_a_cell(summary: dict[str, Any], f0_hz: float) -> str:
+    if not summary["phase_model"]:
+        return ""
+    return _image(figures.png(fit_figure(summary, f0_hz)), _OF_THE_FIT) + _paragraphs(wording.about_the_fit(summary))
 
 
 def render(analysis: RunMeasures, summary: dict[str, Any], of_the_nodes: str) -> tuple[str, bytes]:
     """The page, and its main figure as a PNG. `of_the_nodes` is HTML."""
-    run, timing, picture = analysis.run, analysis._timing, figures.png(figure_of_run(analysis))  # noqa: SLF001
-    times = [["µs", *summary["timing"][COLUMNS[0]]]]
-    times += [[name[:-2], *(f"{value * 1e6:,.1f}" for value in summary["timing"][name].values())] for name in COLUMNS]
+    run, figure = analysis.run, figure_of_run(analysis)
+    picture = figures.png(figure)
     setup = {"started": run.meta["started"], "seed": run.meta["seed"], **summary["plant"], **run.meta["versions"]}
     sections = [
         *map(warning, wording.warnings(summary)),
-        *(f"<p>{escape(text)}</p>" for text in wording.imposed(summary)),
-        _image(picture, _OVERVIEW if run.config.is_a_ring else _OF_A_NETWORK),
+        _paragraphs(wording.imposed(summary)),
+        _columns(figure, _OVERVIEW if run.config.is_a_ring else _OF_A_NETWORK, picture) if run.ticks else "",
         "<h2>Measures</h2>" + _table(wording.measures(summary) + wording.of_the_run(summary)),
         _groups(analysis, summary),
         _phase_model(summary, run.config.ring.f0_hz),
         _trims(analysis, summary),
         of_the_nodes,
         _changes(analysis) + _notes(analysis),
-        "<h2>Timing</h2>" + _table(times),
-        _image(figures.png(figures.timing_histograms(timing)), "Histograms of lateness, read, compute and write times"),
-        "<h2>Set-up</h2>" + _table((key, value) for key, value in setup.items() if value is not None),
-        f"<pre>{escape(_config_as_text(run))}</pre>",
+        _timing(analysis, summary) if run.ticks else "",
+        _folded("Set-up", _table((key, value) for key, value in setup.items() if value is not None)),
+        _folded("Config", f"<pre>{escape(_config_as_text(run))}</pre>"),
     ]
     return _page(run.folder.resolve().name, summary, sections), picture
+
+
+def _timing(analysis: RunMeasures, summary: dict[str, Any]) -> str:
+    times = [["µs", *summary["timing"][COLUMNS[0]]]]
+    times += [[name[:-2], *(f"{value * 1e6:,.1f}" for value in summary["timing"][name].values())] for name in COLUMNS]
+    figure = figures.timing_histograms(analysis._timing)  # noqa: SLF001
+    return _folded("Timing", _table(times) + _columns(figure, "Histograms of lateness, read, compute and write times"))
 
 
 def _config_as_text(run: Run) -> str:
@@ -103,15 +96,17 @@ def _config_as_text(run: Run) -> str:
 def render_files(summary: dict[str, Any], waves: Waves, found: FoundRing | None) -> tuple[str, bytes]:
     first, sections = Path(summary["files"][0]).name, []
     name = f"{first} and others" if len(summary["files"]) > 1 else first
-    picture = figures.png(figure_of_files(summary["channels"], waves, None))
+    figure = figure_of_files(summary["channels"], waves, None)
+    picture = figures.png(figure)
     of_channels = [
-        "<h2>Channels</h2>" + _image(picture, "Waves, spectra and frequencies"),
+        "<h2>Channels</h2>" + _columns(figure, "Waves, spectra and frequencies", picture),
         _table(wording.channels(summary)) + _table(wording.of_the_files(summary)),
         "<h2>How it was read</h2><ul>" + "".join(f"<li>{escape(note)}</li>" for note in summary["read_as"]) + "</ul>",
     ]
     if found:
-        picture = figures.png(figure_of_files(summary["channels"], waves, found))
-        sections = [_image(picture, _OVERVIEW), "<h2>Measures</h2>" + _table(wording.measures(summary))]
+        figure = figure_of_files(summary["channels"], waves, found)
+        picture = figures.png(figure)
+        sections = [_columns(figure, _OVERVIEW, picture), "<h2>Measures</h2>" + _table(wording.measures(summary))]
         sections.append(_phase_model(summary, found.ring.f0_hz))
     return _page(name, summary, sections + of_channels), picture
 
@@ -120,8 +115,8 @@ def about_nodes(learnt: Mapping[str, Any], figure: Figure) -> str:
     parts = [
         "<h2>What was learnt of the nodes</h2>",
         *map(warning, wording.faults(learnt)),
-        *(f"<p>{escape(text)}</p>" for text in wording.caveat(learnt) + wording.about_the_nodes(learnt)),
-        _image(figures.png(figure), "Each node's waveform, phase response, drive curve, frequency and habits"),
+        _paragraphs(wording.caveat(learnt) + wording.about_the_nodes(learnt)),
+        f'<div class="wide">{_image(figures.png(figure), _OF_THE_NODES)}</div>',
         f'<div class="numbers">{_table(wording.nodes(learnt))}</div>',
     ]
     return "\n".join(parts)
@@ -151,11 +146,29 @@ def _image(picture: bytes, description: str) -> str:
     return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(picture).decode()}">'
 
 
+def _columns(figure: Figure, description: str, picture: bytes | None = None) -> str:
+    """A figure that is `in_columns`, which a phone shows one below the other. `picture` is its PNG, if that is made."""
+    parts = figures.cut_into_columns(figure, picture or figures.png(figure))
+    images = (_image(part, f"{description}, part {number}") for number, part in enumerate(parts, 1))
+    caption = f"<figcaption>{escape(title)}</figcaption>" if (title := figure.get_suptitle()) else ""
+    return f'<figure>{caption}<div class="columns">{"".join(images)}</div></figure>'
+
+
+def _folded(heading: str, html: str) -> str:
+    return f"<details><summary>{heading}</summary>{html}</details>"
+
+
+def _paragraphs(texts: Iterable[str]) -> str:
+    return "".join(f"<p>{escape(text)}</p>" for text in texts)
+
+
 def _groups(analysis: RunMeasures, summary: dict[str, Any]) -> str:
     config = analysis.run.config
     if config.coupling.is_the_plain_ring:
         return ""
-    parts = [_image(figures.png(links_figure(analysis)), "The links, and each node's lag")] if config.is_a_ring else []
+    parts = (
+        [_columns(links_figure(panels_of_run(analysis)), "The links, and each node's lag")] if config.is_a_ring else []
+    )
     if summary["locked"]:
         parts += [f"<p>{escape(wording.LAGS)}</p>", _table(wording.lags(summary))]
     return (
@@ -166,19 +179,16 @@ def _groups(analysis: RunMeasures, summary: dict[str, Any]) -> str:
 
 
 def _phase_model(summary: dict[str, Any], f0_hz: float) -> str:
-    parts = [f"<p>{escape(text)}</p>" for text in wording.about_the_fit(summary)]
-    if summary["phase_model"]:
-        picture = figures.png(fit_figure(summary, f0_hz))
-        parts.insert(0, _image(picture, "The fitted natural frequencies and coupling"))
-    return "<h2>The phase model that fits</h2>" + "".join(parts)
+    picture = _columns(fit_figure(summary, f0_hz), _OF_THE_FIT) if summary["phase_model"] else ""
+    return "<h2>The phase model that fits</h2>" + picture + _paragraphs(wording.about_the_fit(summary))
 
 
 def _trims(analysis: RunMeasures, summary: dict[str, Any]) -> str:
     if not summary.get("trims"):
         return ""
-    run = analysis.run
-    figure = figures.trims(run.coupling.trim_history(run.time_s, run.trims, run.strengths), run.changes)
-    picture = _image(figures.png(figure), "Each node's trim and headroom over time")
+    panels = panels_of_run(analysis)
+    figure = figures.in_columns([[panels["trims"]], [panels["headroom"]]], height=3.4, width=4.5)
+    picture = _columns(figure, "Each node's trim and headroom over time")
     columns = enumerate(zip(summary["trims"], summary["headroom"], strict=True), 1)
     rows = [(k, f"{trim:+.2%}", f"{room:.0%}") for k, (trim, room) in columns]
     return "<h2>Trims</h2>" + picture + _table([("node", "last trim", "least headroom"), *rows])

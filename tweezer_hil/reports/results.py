@@ -22,6 +22,7 @@ from . import wording
 from .nodes import LearntNodes, has_learnt_nodes
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 PathLike = str | os.PathLike[str]
@@ -162,19 +163,33 @@ class Analysis(RunMeasures):
         summary = self.summary()
         return write_report(folder, *render(self, summary, _about_nodes(self.run)), summary)
 
-    def plot(self) -> "Figure":
+    def plot(self, panel: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the space-time plot, the profile of phase velocities, a snapshot, and the course of the run.
 
         Of a network that is no ring, draw the links, each node's frequency and lag, and the course of the run.
 
+        Parameters
+        ----------
+        panel : str, optional
+            One panel to draw alone, such as ``"space_time"`` or ``"profile"``. docs/figures.md lists them.
+        ax : matplotlib.axes.Axes, optional
+            Your own axes for that panel. By default it gets a new figure.
+
         Returns
         -------
         matplotlib.figure.Figure
-            A notebook shows it, and its ``savefig`` writes PDF, SVG or PNG.
-        """
-        from .pages import figure_of_run
+            The figure that was drawn on. A notebook shows it, and its ``savefig`` writes PDF, SVG or PNG.
 
-        return figure_of_run(self)
+        Raises
+        ------
+        TweezerError
+            If there is no such panel. The message lists those that there are.
+        """
+        from .panels import figure_of_run, one_panel, panels_of_run
+
+        if panel is None and ax is None:
+            return figure_of_run(self)
+        return one_panel(panels_of_run(self), panel, ax, is_of_a_simulation(self.run.meta))
 
     def save_animation(self, file: PathLike, *, duration_s: float = 10.0) -> Path:
         """Write the whole run as a short film of the ring, with a hand for each node's phase against the mean field.
@@ -203,12 +218,12 @@ class Analysis(RunMeasures):
         return path
 
     def _repr_html_(self) -> str:
-        from .pages import in_a_cell
+        from .pages import fit_in_a_cell, in_a_cell
 
         summary = self.summary()
         rows = wording.measures(summary) + wording.of_the_run(summary)
         lines = [*wording.caveat(summary), self.reason, *wording.imposed(summary), *wording.warnings(summary)]
-        return in_a_cell(self.verdict, lines, self.plot(), rows)
+        return in_a_cell(self.verdict, lines, self.plot(), rows, fit_in_a_cell(summary, self.run.config.ring.f0_hz))
 
 
 def _about_nodes(run: Run) -> str:
@@ -315,25 +330,40 @@ class FileAnalysis:
             summary |= self._found.measures.numbers() | {"f0_hz": self._found.ring.f0_hz}
         return summary
 
-    def plot(self) -> "Figure":
+    def plot(self, panel: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw a ring as a run is drawn. Of channels that are no ring, draw the waves and the spectra.
+
+        Parameters
+        ----------
+        panel : str, optional
+            One panel to draw alone, such as ``"space_time"`` or ``"spectra"``. docs/figures.md lists them.
+        ax : matplotlib.axes.Axes, optional
+            Your own axes for that panel. By default it gets a new figure.
 
         Returns
         -------
         matplotlib.figure.Figure
-            A notebook shows it, and its ``savefig`` writes PDF, SVG or PNG.
-        """
-        from .pages import figure_of_files
+            The figure that was drawn on. A notebook shows it, and its ``savefig`` writes PDF, SVG or PNG.
 
-        return figure_of_files(self.channels, self._waves, self._found)
+        Raises
+        ------
+        TweezerError
+            If there is no such panel. The message lists those that there are.
+        """
+        from .panels import figure_of_files, one_panel, panels_of_files
+
+        if panel is None and ax is None:
+            return figure_of_files(self.channels, self._waves, self._found)
+        return one_panel(panels_of_files(self.channels, self._waves, self._found), panel, ax, self._waves.simulated)
 
     def _repr_html_(self) -> str:
-        from .pages import in_a_cell
+        from .pages import fit_in_a_cell, in_a_cell
 
         summary, figure = self.summary(), self.plot()
         rows = (wording.measures(summary) if self._found else []) + wording.channels(summary)
         lines = [*wording.caveat(summary), summary.get("reason", ""), *self.read_as]
-        return in_a_cell(summary["verdict"] or "no ring", lines, figure, rows)
+        fit = fit_in_a_cell(summary, self._found.ring.f0_hz) if self._found else ""
+        return in_a_cell(summary["verdict"] or "no ring", lines, figure, rows, fit)
 
     def _alike(self) -> list[dict[str, Any]]:
         """Those whose amplitudes can be compared: of one unit, and in a ring the living nodes' x."""

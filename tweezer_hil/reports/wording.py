@@ -233,7 +233,7 @@ def of_the_run(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         *means,
         *_of_the_coupling(summary),
         *rescues,
-        ("ticks", counts),
+        ("ticks", counts if summary["ticks_run"] else "none ran"),
         ("ended", ending),
     ]
 

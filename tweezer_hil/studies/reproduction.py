@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from .._support.arrays import Floats
 from ..analysis.measures import Measures
@@ -31,8 +32,9 @@ _PARTS = ("profile", "x", "plane")
 def _maps(panels: dict[Axes, tuple[str, Measures]], ring: Ring) -> None:
     scale = colour_scale([run.history for _, run in panels.values()], ring)
     for axes, (title, run) in panels.items():
-        space_time(axes, run.history, ring, scale)
-        axes.set_title(title)
+        image = space_time(axes, run.history, (0, run.history.time_s[-1] * ring.units_per_s), scale)
+        axes.set(title=title, ylabel="model time")  # as in the paper
+        axes.figure.colorbar(image, ax=axes, location="bottom", pad=0.01, label="$\\omega_k$", ticks=MaxNLocator(4))
 
 
 def _over_nodes(axes: Axes, values: Floats, label: str = "$\\omega_k$", color: str = BLUE, name: str = "") -> None:
