@@ -14,7 +14,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import tweezer_hil as th
 from tweezer_hil.cli.listing import list_runs
-from tweezer_hil.recording.folder import mark_running
+from tweezer_hil.recording.folder import Ending, mark_running, write_ending
 from tweezer_hil.reports.run_table import as_text, settings_of
 
 pytestmark = pytest.mark.fast
@@ -43,6 +43,9 @@ def test_runs_come_in_the_order_of_time_from_all_folders_below():
     stored("runs/sweep/b", started="2026-12-22T14:00:00+02:00")
     stored("runs/a/learning", learning=True)
     stored("runs/sweep/lesson", learning=True)
+    stored("runs/sweep/nodes/learning", learning=True)
+    shutil.copytree(SAMPLES / "run-1", "runs/sweep/nodes", dirs_exist_ok=True)
+    write_ending(Path("runs/sweep/nodes"), Ending("completed", ticks_run=0))
     stored("runs/.draft")
     rows = th.runs()
     assert (names(rows), [row["control.ks"] for row in rows]) == (["b", "a"], [0.5, 1.0])

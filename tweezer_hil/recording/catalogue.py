@@ -81,6 +81,8 @@ def _row(folder: Path, names: set[str]) -> Row | None:
     if ROWS not in names:
         return row | {"reason": f"it has no {ROWS}"}
     ending = read_ending(folder)
+    if LEARNING in names and (ending.ended, ending.ticks_run) == ("completed", 0):  # It was only to learn the nodes.
+        return None
     row |= {"ended": str(ending.ended), "reason": str(ending.reason)}
     if _SUMMARY in names:
         row |= _measures(folder, ending.ended)
