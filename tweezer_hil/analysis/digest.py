@@ -12,7 +12,6 @@ from .._support.arrays import Floats
 from ..config.outputs import GAINS
 from ..config.ring import Ring
 from ..config.sections import BUILT_IN_LAWS
-from ..control.registers import Mode
 from ..coupling.interface import Inputs
 from ..recording.demodulation import LOWEST_TUNING
 from ..recording.totals import Adder
@@ -73,10 +72,6 @@ class SnapshotKeeper:
         if len(self._kept) > 1:
             self._kept = [tuple(np.concatenate(parts) for parts in zip(*self._kept, strict=True))]
         return Snapshots(*self._kept[0])
-
-
-def usable_rows(rows: Mapping[str, Floats]) -> NDArray[np.bool_]:
-    return np.asarray((rows["mode"] != Mode.UNWRITTEN) & np.isfinite(rows["state"]).all(axis=(1, 2)))
 
 
 def thinning(ring: Ring, rate_hz: float) -> int:

@@ -13,9 +13,10 @@ from .._support.progress import when_slow
 from ..config.outputs import GAINS
 from ..errors import TweezerError, named_nodes
 from ..recording.demodulation import SILENT_PERIODS
+from ..recording.phases import find_sense, only_usable
 from ..recording.run import Run, RunSource, as_run, lost_an_input
-from ..recording.totals import Adder, Sense, contradicts
-from .digest import Digest, mean_position, positions, usable_rows
+from ..recording.totals import Adder, contradicts
+from .digest import Digest, mean_position, positions
 from .facts import LEAST_ORDER, LEAST_ROWS, NEAR_SYNCHRONY, Facts
 from .interaction import fit_interaction
 from .literature import LEAST_LOCKED, field_measures
@@ -26,7 +27,6 @@ from .timing import Timing
 from .verdict import Decision, Verdict, judge, seconds
 
 _LONGEST_TICK = 3  # coupling times
-_SENSE_ROWS = 256
 _UNNOTICED_PERIODS, _UNNOTICED_TICKS = 60, 100  # for which an input may be lost before the loop tells
 _FINDING_PHASES = 10  # periods at the start, in which the filter and the trims are still finding the nodes
 _NOTABLE_AGEING, _ARC, _LEAST_FOR_A_TREND = 0.1, 0.6, 20  # shares of the frequency and of the coupling; bins
@@ -121,13 +121,11 @@ def measure_run(run: RunSource, settle_s: float | None = None, progress: bool = 
     timing = Timing(run.info.rate_hz)
     settle_sense(run, digest.adder)
     with when_slow("analyzing", run.ticks, progress) as advance:
-        for rows in run.chunks():
-            usable = usable_rows(rows)
-            if usable.any():
-                rows = rows if usable.all() else {name: values[usable] for name, values in rows.items()}
+        for chunk in run.chunks():
+            if len((rows := only_usable(chunk))["time_s"]):
                 digest.add(rows)
                 timing.add(rows)
-            advance(len(usable))
+            advance(len(chunk["time_s"]))
     digest.upsets = upsets_among(run.changes)
     measures = measure(digest, settle_s, run.info.rate_hz, _loss_that_ended(run, digest))
     if digest.config and not (measures.phase_model or measures.dead or lost_an_input(run)):
@@ -185,17 +183,7 @@ def _loss_in(digest: Digest) -> Loss | None:
 
 def settle_sense(run: Run, adder: Adder) -> bool:
     """Have the adder follow the nodes the way that they turn. False while the run is too short to tell."""
-    if run.config.record.every > 1 or adder.from_x_alone:  # Then the loop has done so, or there is no need.
-        return True
-    sense = Sense(run.coupling.ring, adder, 1 / run.info.rate_hz)
-    for rows in run.chunks():
-        usable = np.flatnonzero(usable_rows(rows))
-        for start in range(0, len(usable), _SENSE_ROWS):
-            some = usable[start : start + _SENSE_ROWS]
-            sense.watch(rows["time_s"][some], rows["state"][some])
-            if sense.settled:
-                return True
-    return False
+    return find_sense(adder, run.coupling.ring, 1 / run.info.rate_hz, run.chunks())
 
 
 def measure(

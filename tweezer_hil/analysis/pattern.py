@@ -31,6 +31,7 @@ _LEAST_LAG = 1.36  # radians
 _FEW_SLIPPING, _RARELY_APART = 0.85, 0.93  # values of |Z|
 _EQUAL_SPEEDS, _UNEQUAL_SPEEDS = 0.15, 0.3  # the natural ones' spread against the passing arc
 _STEADY = 0.5  # Unexplained changes of speed below this share of the arc cannot have made it.
+_LEAST_STATED = 0.01  # A smaller share would be rounded to nothing.
 _UNTESTED = "The rows are too few or too far apart to test the coupling."
 _IN_ORDER = "Give the channels in the ring's order, or record the nodes once with the coupling off."
 _UNCOUPLED = "Record the nodes once with the coupling off: those of a chimera then run alike."
@@ -184,9 +185,11 @@ def _is_solitary(facts: Facts) -> bool:
 
 
 def _explains(model: PhaseModel) -> str:
+    spread = model.natural.std() / model.passing_arc
+    widely = f"only {spread:.0%}" if spread >= _LEAST_STATED else f"less than {_LEAST_STATED:.0%}"
     return (
-        f"explains {model.explained:.0%} of the changes in speed, and the natural frequencies spread only "
-        f"{model.natural.std() / model.passing_arc:.0%} as widely as the speeds."
+        f"explains {model.explained:.0%} of the changes in speed, and the natural frequencies spread {widely} as "
+        "widely as the speeds."
     )
 
 

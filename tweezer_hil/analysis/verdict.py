@@ -273,9 +273,9 @@ def weigh(place: Place) -> Decision:
     else:
         node = f"at node {place.position:.1f}"
         where = f"on its moving target, last {node}," if place.target_moved else node
-        units = place.length * place.ring.coupling_time_s * place.ring.units_per_s
+        stay = seconds(place.length * place.ring.coupling_time_s)
         arc = f"and gained up to {place.slips:.0f} turns on a locked domain"
-        verdict, reason = "pinned", f"An incoherent domain stayed {where} for {units:,.0f} time units, {arc}."
+        verdict, reason = "pinned", f"An incoherent domain stayed {where} for {stay}, {arc}."
     return Decision(verdict, reason, place.position)
 
 

@@ -17,6 +17,7 @@ from .._support.files import is_denial, patiently
 from ..errors import TweezerError, explain, listed
 from . import binary
 from .delimited import read_text
+from .memory import of_samples
 from .phases import PHASE_NAME, TURNS, goes_round, take_phases
 from .table import LARGEST_BYTES, LEAST_RING, OVER_RANGE, Column, DataTable, places_of, refuse_too_many, seconds_in
 from .timebase import Series, timed
@@ -56,7 +57,9 @@ class _Channel(NamedTuple):
 def read(
     paths: Sequence[Path], interval_s: float | None, columns: Sequence[str] | None, time_unit: str | None,
     decimal: str | None, *, time_column: str | None = None, phases: str | None = None, channels_in: str | None = None,
+    samples: object = None,
 ) -> Waves:  # fmt: skip
+    """With `samples` that are in memory, the one path is only what messages call them."""
     _check_options(interval_s, time_unit, decimal, phases, channels_in)
     notes, paths = [], list(paths)
     if paths == sorted(paths) != (counted := sorted(paths, key=_by_its_numbers)):
@@ -65,7 +68,7 @@ def read(
     simulated, metadata, value_count, channel_count = False, [], 0, 0
     for path in paths:
         try:
-            table = _table(path, decimal, channels_in)
+            table = _table(path, decimal, channels_in) if samples is None else of_samples(samples, channels_in)
             series, base = timed(table, interval_s, seconds_in(time_unit or ""), time_column)
             found += [(path, each, base) for each in series]
             value_count += len(series) * len(base)

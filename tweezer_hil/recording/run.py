@@ -113,6 +113,7 @@ class Run:
         self.steerable: bool = meta["format"] >= FIRST_STEERABLE and bool(self.coupling.columns)
         self._changes = ChangeFinder(self.config, meta["laws"], self.changeable_settings, self.steerable)
         self._events = EventFile(self._rows.parent)
+        self._phases: Floats = np.zeros((0, self.config.ring.n))
 
     def refresh(self) -> None:
         """Take in what a run that is still going has added."""
@@ -202,6 +203,24 @@ class Run:
     def y(self) -> Floats:
         """Each node's second variable, which is dx/dt in a Van der Pol ring, of shape (ticks, n)."""
         return self._table()[:, self._places["y1"] :]
+
+    @property
+    def phases(self) -> Floats:
+        """Each node's phase in radians, unwrapped and rising, of shape (ticks, n). It is loaded into the memory.
+
+        These are the phases that the analysis follows. Across a long gap in the recording, the whole turns are
+        estimated from each node's mean speed.
+        """
+        from .phases import find_sense, unwrapped_phases  # Late, because compiled code is slow to load.
+        from .totals import Adder
+
+        if len(self._phases) != self.ticks:
+            ring, row_s = self.coupling.ring, self.config.record.every / self.info.rate_hz
+            adder = Adder(ring, row_s, self.info.skew_s, len(self.config.output_names), self.coupling.inputs())
+            find_sense(adder, ring, row_s, self.chunks())
+            self._phases = unwrapped_phases(adder, ring, self.chunks(), self.time_s)
+            self._phases.flags.writeable = False
+        return self._phases
 
     @property
     def gains(self) -> Floats:

@@ -1,13 +1,16 @@
-"""`analyze`, of a run or of an instrument's files."""
+"""`analyze`, of a run, of an instrument's files, or of samples in memory."""
 
 from __future__ import annotations  # so that help() shows the types by their short names
 
 import os
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import overload
+from typing import Any, overload
+
+from numpy.typing import ArrayLike
 
 from .._support.files import parse_json
 from .._support.progress import when_slow
@@ -15,6 +18,7 @@ from ..analysis.channels import measure_channels
 from ..analysis.measures import measure_run
 from ..config import ConfigSource, load_config
 from ..errors import TweezerError
+from ..readers.memory import is_a_frame
 from ..readers.waves import read
 from ..recording.folder import is_of_a_simulation
 from ..recording.run import Run
@@ -23,6 +27,7 @@ from .results import Analysis, FileAnalysis, PathLike
 _KEYWORDS = {
     "--interval": "interval_s", "--columns": "columns", "--time-unit": "time_unit", "--decimal": "decimal",
     "--time-column": "time_column", "--phases": "phases", "--channels-in": "channels_in",
+    "--pairs": "pairs", "--config": "config", "--settle": "settle_s",
 }  # fmt: skip
 
 
@@ -30,13 +35,14 @@ _KEYWORDS = {
 def analyze(run: Run, *, settle_s: float | None = None, progress: bool = False) -> Analysis: ...
 @overload
 def analyze(
-    run: Run | PathLike | Sequence[PathLike], *, settle_s: float | None = None, interval_s: float | None = None,
+    run: Run | PathLike | Sequence[PathLike] | ArrayLike, *, settle_s: float | None = None,
+    interval_s: float | None = None,
     columns: str | Sequence[str | int] | None = None, time_unit: str | None = None, decimal: str | None = None,
     time_column: str | int | None = None, phases: str | None = None, channels_in: str | None = None,
     pairs: bool | None = None, config: ConfigSource | None = None, progress: bool = False,
 ) -> Analysis | FileAnalysis: ...  # fmt: skip
 def analyze(
-    run: Run | PathLike | Sequence[PathLike],
+    run: Run | PathLike | Sequence[PathLike] | ArrayLike,
     *,
     settle_s: float | None = None,
     interval_s: float | None = None,
@@ -50,12 +56,13 @@ def analyze(
     config: ConfigSource | None = None,
     progress: bool = False,
 ) -> Analysis | FileAnalysis:
-    """Tell what a ring did, from a run or from the files that an instrument saved.
+    """Tell what a ring did, from a run, from the files that an instrument saved, or from an array.
 
     Parameters
     ----------
-    run : Run, str, path, or list of paths
-        A run or its folder; or a file; or several files whose channels were recorded together.
+    run : Run, str, path, list of paths, array or DataFrame
+        A run or its folder; or a file; or several files whose channels were recorded together; or samples of shape
+        (samples, channels). Samples are judged as a file of them would be, and take the options for files.
     settle_s : float, optional
         The seconds at the start that are left out. The default is a run's ``analysis.settle_s``, and a tenth of a
         file.
@@ -84,7 +91,7 @@ def analyze(
     Returns
     -------
     Analysis or FileAnalysis
-        The first for a run, and the second for files.
+        The first for a run, and the second for files and samples.
 
     Raises
     ------
@@ -104,24 +111,59 @@ def analyze(
         if any(option is not None for option in of_files):
             raise TweezerError("a run folder describes itself, so of the options only the settling time applies to it")
         return Analysis(**vars(measure_run(run, settle_s, progress)))
-    files = [Path(file).expanduser() for file in ([run] if isinstance(run, str | os.PathLike) else run)]
-    if not files or any(file.is_dir() for file in files):
-        raise TweezerError("name either run folders, or the files of one recording")
+    files, samples = _files_or_samples(run)
+    if samples is not None and decimal:
+        raise TweezerError("decimal= is for files of text, and these samples are numbers already. Leave it out.")
+    named = files or [Path("the DataFrame" if is_a_frame(samples) else "the array")]
     checked = None if config is None else load_config(config)
-    wanted = columns.split(",") if isinstance(columns, str) else [str(column) for column in columns or []]
+    wanted = columns.split(",") if isinstance(columns, str) else [] if columns is None else list(map(str, columns))
     time = None if time_column is None else str(time_column)
-    with when_slow("analyzing", None, progress), _explained(files[0]):
+    with when_slow("analyzing", None, progress), _explained(named[0], in_memory=not files):
         waves = read(
-            files, interval_s, wanted, time_unit, decimal, time_column=time, phases=phases, channels_in=channels_in
-        )
+            named, interval_s, wanted, time_unit, decimal, time_column=time, phases=phases, channels_in=channels_in,
+            samples=samples,
+        )  # fmt: skip
         if any(map(_exported_from_a_simulation, waves.metadata)):
             waves = replace(waves, simulated=True)
         channels, notes, found = measure_channels(waves, checked, pairs, settle_s)
-    return FileAnalysis(files, channels, notes, waves, found)
+    return FileAnalysis(files, channels, notes if files else list(map(_with_keywords, notes)), waves, found)
+
+
+def _files_or_samples(source: Any) -> tuple[list[Path], object]:
+    """One of the two is empty or None."""
+    if isinstance(source, str | os.PathLike):
+        return [Path(source).expanduser()], None
+    if isinstance(source, Mapping | bytes) or not isinstance(source, Iterable):
+        raise TweezerError(
+            f"cannot analyze a value of the type {type(source).__name__}. Give a run, its folder, an instrument's "
+            "files, or an array or DataFrame of shape (samples, channels)."
+        )
+    if getattr(source, "ndim", 1) != 1:
+        return [], source
+    items = list(source)
+    if items and not any(isinstance(item, str | os.PathLike | Run) for item in items):
+        return [], source if hasattr(source, "ndim") else items
+    if not items or not all(isinstance(item, str | os.PathLike) for item in items):
+        raise TweezerError("give one run, the files of one recording, or samples of shape (samples, channels)")
+    files = [Path(file).expanduser() for file in items]
+    if any(file.is_dir() for file in files):
+        raise TweezerError("name either run folders, or the files of one recording")
+    return files, None
+
+
+def _with_keywords(text: str) -> str:
+    """For samples in memory, which no command can be given."""
+
+    def keyword(found: re.Match[str]) -> str:
+        flag, word, number = found.groups()
+        return f"{_KEYWORDS[flag]}={word!r}" if word else f"{_KEYWORDS[flag]}={number or ''}"
+
+    flags = rf"({'|'.join(_KEYWORDS)})(?: (rows|columns|none|rad)\b| (SECONDS|\d+))?"
+    return re.sub(flags, keyword, text).replace("--no-pairs", "pairs=False")
 
 
 @contextmanager
-def _explained(file: Path) -> Iterator[None]:
+def _explained(file: Path, in_memory: bool) -> Iterator[None]:
     """Messages name the command's options. A note, which only a traceback shows, gives their names in Python."""
     try:
         yield
@@ -131,6 +173,8 @@ def _explained(file: Path) -> Iterator[None]:
             "a shorter stretch, or fewer channels."
         ) from None
     except TweezerError as error:
+        if in_memory:
+            raise TweezerError(_with_keywords(str(error))) from None
         if named := [f"{flag} is {keyword}=" for flag, keyword in _KEYWORDS.items() if flag in str(error)]:
             error.add_note(f"In Python, {', '.join(named)}")
         raise

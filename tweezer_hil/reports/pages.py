@@ -94,7 +94,7 @@ def _config_as_text(run: Run) -> str:
 
 
 def render_files(summary: dict[str, Any], waves: Waves, found: FoundRing | None) -> tuple[str, bytes]:
-    first, sections = Path(summary["files"][0]).name, []
+    first, sections = Path(summary["files"][0]).name if summary["files"] else "An array", []
     name = f"{first} and others" if len(summary["files"]) > 1 else first
     figure = figure_of_files(summary["channels"], waves, None)
     picture = figures.png(figure)

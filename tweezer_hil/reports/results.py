@@ -254,12 +254,12 @@ def write_report(folder: Path, page: str, picture: bytes, summary: dict[str, Any
 
 @dataclass(frozen=True)
 class FileAnalysis:
-    """What an instrument's files hold. `analyze` makes it, and a notebook shows it with its plot.
+    """What an instrument's files or an array hold. `analyze` makes it, and a notebook shows it with its plot.
 
     Attributes
     ----------
     files : list of Path
-        The files that were read.
+        The files that were read. An array or a DataFrame has none.
     channels : list of dict
         For each channel its ``name``, ``unit``, ``frequency_hz``, ``frequency_error_hz``, ``amplitude`` and more.
     read_as : list of str
@@ -293,6 +293,18 @@ class FileAnalysis:
         return np.column_stack(self._waves.values)
 
     @property
+    def verdict(self) -> str | None:
+        """As that of an `Analysis`, or None if the channels are no ring."""
+        return self._found.measures.verdict if self._found else None
+
+    @property
+    def pattern(self) -> str | None:
+        """As that of an `Analysis`, or ``"at_rest"`` if no channel oscillates in the end."""
+        if self._found:
+            return self._found.measures.pattern
+        return "at_rest" if at_rest(self._waves) else None
+
+    @property
     def ring(self) -> Measures | None:
         """The `verdict` and the other measures of an `Analysis`, or None if the channels are no ring.
 
@@ -320,8 +332,8 @@ class FileAnalysis:
             "channels": self.channels,
             "frequency_spread": _spread([each["frequency_hz"] for each in lines]),
             "amplitude_spread": _spread([each["amplitude"] for each in self._alike()]),
-            "verdict": None,
-            "pattern": "at_rest" if at_rest(self._waves) else None,
+            "verdict": self.verdict,
+            "pattern": self.pattern,
             "heads": None,
             "drift": None,
             "dead": [],
@@ -394,9 +406,8 @@ class FileAnalysis:
 
         page, picture = render_files(self.summary(), self._waves, self._found)
         try:
-            folder = (
-                new_folder(Path("reports"), self.files[0].stem[:40]) if folder is None else Path(folder).expanduser()
-            )
+            name = self.files[0].stem[:40] if self.files else "array"
+            folder = new_folder(Path("reports"), name) if folder is None else Path(folder).expanduser()
         except OSError as error:
             raise TweezerError(f"cannot write the report to reports: {error.strerror}. Try --report DIR.") from None
         refuse_if_used(folder)

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._support.arrays import Floats
 from .._support.files import patiently
-from ..analysis.digest import WINDOW, Digest, centre_of, thinning, usable_rows
+from ..analysis.digest import WINDOW, Digest, centre_of, thinning
 from ..analysis.measures import conclude, settle_sense, upsets_among
 from ..analysis.verdict import Decision
 from ..config import Config
@@ -22,6 +22,7 @@ from ..coupling.interface import LESSON_STEPS
 from ..recording.buffer import RowBuffer
 from ..recording.events import EventFile
 from ..recording.folder import LEARNING, Ending, is_of_a_simulation, read_ending
+from ..recording.phases import usable_rows
 from ..recording.row import SETTING
 from ..recording.run import Run, lost_an_input
 from ..recording.totals import Adder, wrapped
