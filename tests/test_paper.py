@@ -49,7 +49,7 @@ def test_with_frozen_gains_it_collapses():
     freeze = {"schedule": [{"at_s": 8, "law": "constant"}]}
     results = [analysis_of("vdp12", freeze | {"plant.sim.seed": seed}) for seed in range(7)]
     assert {result.verdict for result in results} == {"synchronized"}
-    assert 500 < np.median([result.lifetime_s - 8 for result in results]) * 200 * np.pi < 8000
+    assert 500 < np.median([result.lifetime_s for result in results]) * 200 * np.pi < 8000
 
 
 def test_the_law_never_leaves_synchrony():

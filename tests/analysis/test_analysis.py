@@ -50,7 +50,7 @@ def test_a_chimera_that_is_let_go_is_not_pinned():
 def test_a_chimera_that_ends_in_disorder_is_not_pinned():
     result = analysis_of("vdp24", {"schedule": [{"at_s": 78, "law": "constant"}], "control.gains": -0.5})
     assert (result.verdict, result.position) == ("incoherent", None)
-    assert result.lifetime_s == pytest.approx(78, abs=1.5)
+    assert result.lifetime_s == pytest.approx(0, abs=1.5)
 
 
 @pytest.mark.parametrize(("duration_s", "verdict"), [(30.3, "undecided"), (42, "pinned")])

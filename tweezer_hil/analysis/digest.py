@@ -12,6 +12,7 @@ from .._support.arrays import Floats
 from ..config.outputs import GAINS
 from ..config.ring import Ring
 from ..config.sections import BUILT_IN_LAWS
+from ..control.registers import Mode
 from ..coupling.interface import Inputs
 from ..recording.demodulation import LOWEST_TUNING
 from ..recording.totals import Adder
@@ -81,17 +82,24 @@ def thinning(ring: Ring, rate_hz: float) -> int:
 
 
 class Digest:
-    """Sums per bin. One edge lies at `settle_s`, so that averages after it are exact."""
+    """Sums per bin. One edge lies at `settle_s`, so that averages after it are exact.
+
+    Of a stretch of a run it covers the time from `start_s`, and all times stay on the run's clock.
+    """
 
     def __init__(
         self, ring: Ring, tick_s: float, skew_s: Floats | None, end_s: float, settle_s: float,
-        outputs: tuple[str, ...] = GAINS, inputs: Inputs | None = None,
+        outputs: tuple[str, ...] = GAINS, inputs: Inputs | None = None, *, start_s: float = 0.0,
+        adder: Adder | None = None,
     ) -> None:  # fmt: skip
         self.ring, self.settle_s, self.outputs = ring, settle_s, outputs
-        self.adder = Adder(ring, tick_s, skew_s, len(outputs), inputs)
+        self.start_s, self.called = start_s, "run"
+        self.adder = adder or Adder(ring, tick_s, skew_s, len(outputs), inputs)
         self.config = inputs.config if inputs else None  # None for a plain ring
         self.receiving = inputs.receiving if inputs else np.ones(ring.n, dtype=bool)
         self.upsets: list[dict[str, Any]] = []  # the changes of strength and the kicks, as in `Run.changes`
+        self.changes_s: list[float] = []  # the times of all changes, from which lifetimes count
+        self.target_before = math.nan  # the one that was left at the start
         rows = max(min(_MOST_SNAPSHOTS, _MOST_SNAPSHOT_CELLS // ring.n), _LEAST_SNAPSHOTS)
         close_from_s = max(settle_s, end_s - rows * (_CLOSE * ring.coupling_time_s))
         self.kept = self.kept_closely = SnapshotKeeper(self.adder, ring.n, np.linspace(settle_s, end_s, rows))
@@ -102,12 +110,12 @@ class Digest:
         most = min(_MOST_BINS, _MOST_CELLS // ring.n)
         # A network's picture follows the phases themselves.
         widest_s = self._window_s if self.is_a_ring else ring.cycle.period / ring.units_per_s
-        wanted_s = max(min(widest_s, end_s / _LEAST_BINS), end_s / most, tick_s)
+        wanted_s = max(min(widest_s, (end_s - start_s) / _LEAST_BINS), (end_s - start_s) / most, tick_s)
         self.width_s = tick_s * math.ceil(wanted_s / tick_s - 1e-9)
-        self.first_settled = math.ceil(settle_s / self.width_s - 1e-9)
-        self._start_s = settle_s - self.first_settled * self.width_s - 1e-3 * tick_s
-        bins = int((end_s - self._start_s) / self.width_s) + 1
-        self.time_s = np.clip(self._start_s + (np.arange(bins) + 0.5) * self.width_s, 0, end_s)
+        self.first_settled = math.ceil((settle_s - start_s) / self.width_s - 1e-9)
+        self._first_edge_s = settle_s - self.first_settled * self.width_s - 1e-3 * tick_s
+        bins = int((end_s - self._first_edge_s) / self.width_s) + 1
+        self.time_s = np.clip(self._first_edge_s + (np.arange(bins) + 0.5) * self.width_s, start_s, end_s)
 
         self.rows, self.span, self.order, self.rescuing, self.imbalance = np.zeros((5, bins))
         self.advance, self.local_order = np.zeros((2, bins, ring.n))
@@ -120,7 +128,7 @@ class Digest:
         self.numbers = np.arange(1, ring.n + 1)  # by which the user knows the nodes
         self.last_state = np.full((2, ring.n), np.nan)
         # The totals at both ends of the window that closes each bin.
-        ends_s = np.minimum(self._start_s + np.arange(1, bins + 1) * self.width_s, end_s)
+        ends_s = np.minimum(self._first_edge_s + np.arange(1, bins + 1) * self.width_s, end_s)
         self._marks_s = np.array([ends_s - self._window_s, ends_s])
         self._marked = np.zeros((2, bins, len(self.adder.sums)))
         self._before, self._seen_to_s = np.zeros(len(self.adder.sums)), -math.inf
@@ -128,10 +136,12 @@ class Digest:
     @classmethod
     def of_run(
         cls, ring: Ring, tick_s: float, skew_s: Floats | None, end_s: float, settle_s: float,
-        outputs: tuple[str, ...] = GAINS, inputs: Inputs | None = None,
+        outputs: tuple[str, ...] = GAINS, inputs: Inputs | None = None, *, start_s: float = 0.0,
+        adder: Adder | None = None,
     ) -> "Digest":  # fmt: skip
         """A run that ends before it has settled is averaged over its second half."""
-        return cls(ring, tick_s, skew_s, end_s, settle_s if settle_s < end_s else end_s / 2, outputs, inputs)
+        settle_s = settle_s if settle_s < end_s else (start_s + end_s) / 2
+        return cls(ring, tick_s, skew_s, end_s, settle_s, outputs, inputs, start_s=start_s, adder=adder)
 
     def _due_for_the_fit(self, tick_s: float, end_s: float) -> Floats:
         """Of a network, whose start may show more than its end. A long record loses its middle."""
@@ -141,9 +151,9 @@ class Digest:
         if self.config.coupling.delays_s.ndim:
             rows = min(rows, _MOST_DELAYED_CELLS // max(int(np.count_nonzero(self.config.weights)), 1))
         step_s = tick_s * max(round(step_s / tick_s), 1)
-        count = int(end_s / step_s) + 1
+        count = int((end_s - self.start_s) / step_s) + 1
         steps = np.union1d(np.arange(min(rows // 3, count)), np.arange(max(count - 2 * rows // 3, 0), count))
-        return np.asarray(step_s * steps - tick_s / 2)
+        return np.asarray(self.start_s + step_s * steps - tick_s / 2)
 
     @property
     def step_for_the_fit_s(self) -> float:
@@ -151,14 +161,17 @@ class Digest:
         table, period_s = self.config.coupling_at_its_strongest, self.ring.cycle.period / self.ring.units_per_s
         return period_s * max(_FIT_STEP, _FIT_PARTING / math.tau / (table.pace + float(np.ptp(table.detunings))))
 
-    def add(self, rows: Mapping[str, Floats]) -> None:
-        time_s, totals = rows["time_s"], self.adder.totals(rows)
+    def add(self, rows: Mapping[str, Floats], totals: Floats | None = None) -> None:
+        """The rows' `totals` are given if the adder serves several digests."""
+        time_s, totals = rows["time_s"], self.adder.totals(rows) if totals is None else totals
         begins_midway = self._seen_to_s == -math.inf and self.adder.by_name(totals[0])["ticks"] > 1
         if begins_midway:
             self._before = self._marked[:] = totals[0]
+            self.rescues = int("mode" in rows and rows["mode"][0] == Mode.RESCUING)
         # A thinned row stands for the ticks since the row before, so it is placed in their middle.
-        middle_s = (np.append(self._seen_to_s, time_s[:-1]).clip(0) + time_s) / 2 if "totals" in rows else time_s
-        bin_of_row = np.clip(((middle_s - self._start_s) / self.width_s).astype(np.intp), 0, len(self.rows) - 1)
+        middle_s = (np.append(self._seen_to_s, time_s[:-1]).clip(self.start_s) + time_s) / 2
+        middle_s = middle_s if "totals" in rows else time_s
+        bin_of_row = np.clip(((middle_s - self._first_edge_s) / self.width_s).astype(np.intp), 0, len(self.rows) - 1)
         lasts = np.flatnonzero(np.diff(bin_of_row, append=-1))
         bins, added = bin_of_row[lasts], self.adder.by_name(np.diff(totals[lasts], axis=0, prepend=self._before[None]))
         self.rows[bins] += added["ticks"]
@@ -183,6 +196,11 @@ class Digest:
         row_before = np.searchsorted(time_s, self._marks_s[due], "right") - 1
         self._marked[due] = np.where(row_before[:, None] < 0, self._before, totals[row_before])
         self._before, self._seen_to_s = totals[-1].copy(), time_s[-1]
+
+    def note_changes(self, changes: list[dict[str, Any]]) -> None:
+        """As in `Run.changes`."""
+        self.changes_s = [change["time_s"] for change in changes]
+        self.upsets = [change for change in changes if change.keys() & {"strength", "kick"}]
 
     def _note_stops(self, time_s: Floats, totals: Floats) -> None:
         """The filter holds the phase of a node that has stopped, which shows in a thinned run's totals too."""
@@ -329,7 +347,7 @@ def in_transit(digest: Digest) -> Mask:
     if digest.config and not digest.aimed:
         return np.zeros(len(digest.rows), dtype=bool)
     moved = np.zeros(len(digest.rows))
-    moved[seen[1:]] = np.abs(around(np.diff(digest.target[seen]), n))
+    moved[seen] = np.nan_to_num(np.abs(around(np.diff(digest.target[seen], prepend=digest.target_before), n)))
     arrival_s = digest.time_s - digest.width_s / 2 + moved / n * _TRAVEL_PER_TURN * digest.aged_ring.coupling_time_s
     bins = np.arange(len(moved))
     there = np.abs(around(positions(digest) - digest.target, n)) < tolerance(n)

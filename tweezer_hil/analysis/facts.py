@@ -104,14 +104,14 @@ class Change:
 
 
 def final_change(digest: Digest, settled: Mask, snapshots: Snapshots) -> Change | None:
-    """`settled` marks the bins that count. A ring that was in step all along is so since 0 s."""
+    """`settled` marks the bins that count. A ring that was in step all along is so since the digest's start."""
     bins = np.flatnonzero(digest.rows[: np.flatnonzero(settled)[-1] + 1])
     order, counts, advance = digest.order[bins] / digest.rows[bins], settled[bins], digest.advance_of_the_ring[bins]
     lengths = digest.span[bins] / (digest.ring.units_per_s * digest.aged_ring.coupling_time_s)
 
     def change(into: Literal["step", "disorder", "slipping"], count: int, lasting: bool = False) -> Change:
         since_s = float(digest.time_s[bins[-count]] - digest.width_s / 2) if count < len(bins) else 0.0
-        return Change(into, max(since_s, 0.0), float(order[-count:].mean()), lasting)
+        return Change(into, max(since_s, digest.start_s), float(order[-count:].mean()), lasting)
 
     quiet, locked_since = _quiet_bins(advance[::-1]), False
     if quiet:
@@ -123,8 +123,12 @@ def final_change(digest: Digest, settled: Mask, snapshots: Snapshots) -> Change 
         if long_enough and (clear or locked_since or len(later.time_s) < LEAST_ROWS):
             return change("step", quiet, lasting=True)
     low = _last_run(smoothed(digest, digest.order).real[bins] < LEAST_ORDER)
-    if 0 < low < counts.sum() and lengths[-low:].sum() > _LEAST_FOR_DISORDER and order[counts][:-low].mean() > _ORDERLY:
-        return change("disorder", low, lasting=True)
+    if low and lengths[-low:].sum() > _LEAST_FOR_DISORDER:
+        was_orderly = low < counts.sum() and order[counts][:-low].mean() > _ORDERLY
+        # After a change, the ring may fall apart while it is still settling.
+        changes_s = [change_s for change_s in digest.changes_s if 0 < change_s <= digest.time_s[bins[-low]]]
+        if was_orderly or (changes_s and order[np.searchsorted(digest.time_s[bins], changes_s[-1])] > _ORDERLY):
+            return change("disorder", low, lasting=True)
     before, lag = advance[counts][: -quiet or None].cumsum(axis=0), max(quiet // _UNUSUAL, 1)
     if locked_since and len(before) > lag and np.ptp(before[lag:] - before[:-lag], axis=1).min() > math.pi:
         return change("step", quiet)

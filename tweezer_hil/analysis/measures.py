@@ -13,7 +13,7 @@ from .._support.progress import when_slow
 from ..config.outputs import GAINS
 from ..errors import TweezerError, named_nodes
 from ..recording.demodulation import SILENT_PERIODS
-from ..recording.phases import find_sense, only_usable
+from ..recording.phases import Rows, find_sense, only_usable
 from ..recording.run import Run, RunSource, as_run, lost_an_input
 from ..recording.totals import Adder, contradicts
 from .digest import Digest, mean_position, positions
@@ -23,6 +23,7 @@ from .literature import LEAST_LOCKED, field_measures
 from .network import judge_network, locked_groups
 from .pattern import Pattern
 from .phase_model import as_plain_values, beside_the_fit
+from .stretches import Course, Settings, Stretch
 from .timing import Timing
 from .verdict import Decision, Verdict, judge, seconds
 
@@ -30,6 +31,7 @@ _LONGEST_TICK = 3  # coupling times
 _UNNOTICED_PERIODS, _UNNOTICED_TICKS = 60, 100  # for which an input may be lost before the loop tells
 _FINDING_PHASES = 10  # periods at the start, in which the filter and the trims are still finding the nodes
 _NOTABLE_AGEING, _ARC, _LEAST_FOR_A_TREND = 0.1, 0.6, 20  # shares of the frequency and of the coupling; bins
+_ROUGH_DATING, _UNLIKE_ORDER = 20, 0.15  # coupling times by which a fall may be dated too early; a difference in |Z|
 _LEAST_TURNING = 0.05  # of the model's frequency
 
 
@@ -47,6 +49,7 @@ class History:
     phase: Floats  # (bins, n), at the end of each bin
     ageing: Floats  # the nodes' common frequency, as a share of its mean
     rescuing: NDArray[np.bool_]  # whether a rescue was under way
+    start_s: float = 0.0  # later for a stretch of a run
 
     @property
     def steady_omega(self) -> Floats:
@@ -100,6 +103,20 @@ class RunMeasures(Measures):
     # For the report only. An Analysis is public, and these are not to be.
     _timing: Timing = field(repr=False)
     _averaged_from_s: float = field(repr=False)
+    _stretch: Stretch = field(repr=False)
+    _given_settle_s: float | None = field(repr=False)
+
+    @property
+    def start_s(self) -> float:
+        return self._stretch.start_s
+
+    @property
+    def end_s(self) -> float:
+        return self._stretch.end_s
+
+    @property
+    def settings(self) -> Settings:
+        return dict(self._stretch.settings)
 
 
 class Loss(NamedTuple):
@@ -109,62 +126,77 @@ class Loss(NamedTuple):
     sound_until_s: float
 
 
-def measure_run(run: RunSource, settle_s: float | None = None, progress: bool = False) -> RunMeasures:
+def measure_run(
+    run: RunSource, settle_s: float | None = None, progress: bool = False, start_s: float | None = None,
+    end_s: float | None = None,
+) -> RunMeasures:  # fmt: skip
     run = as_run(run)
     if run.meta.get("learning"):
         raise TweezerError(f"{run.folder} records how the nodes were learnt. Analyze the run folder that holds it.")
-    settle_s = run.config.settle_s if settle_s is None else settle_s
-    end_s = float(run.time_s[-1]) if run.ticks else 0.0
-    row_s = run.config.record.every / run.info.rate_hz
-    ring, inputs = run.coupling.ring, run.coupling.inputs()
-    digest = Digest.of_run(ring, row_s, run.info.skew_s, end_s, settle_s, run.config.output_names, inputs)
-    timing = Timing(run.info.rate_hz)
-    settle_sense(run, digest.adder)
     with when_slow("analyzing", run.ticks, progress) as advance:
-        for chunk in run.chunks():
-            if len((rows := only_usable(chunk))["time_s"]):
-                digest.add(rows)
-                timing.add(rows)
-            advance(len(chunk["time_s"]))
-    digest.upsets = upsets_among(run.changes)
-    measures = measure(digest, settle_s, run.info.rate_hz, _loss_that_ended(run, digest))
-    if digest.config and not (measures.phase_model or measures.dead or lost_an_input(run)):
-        model = fit_interaction(digest)  # No verdict needed it.
-        measures = replace(measures, phase_model=as_plain_values(model, ring.units_per_s) if model else None)
-    if measures.phase_model and (strength := _ordered_strength(run, digest)):
-        gain = float(measures.mean_gains[:2].mean())
-        measures.phase_model["ordered"] = beside_the_fit(run.config, strength, gain, measures.phase_model)
-    return RunMeasures(**vars(measures), run=run, _timing=timing, _averaged_from_s=digest.settle_s)
+        course, timing = Course(run, settle_s), Timing(run.info.rate_hz)
+
+        def timed_chunks() -> Iterator[Rows]:
+            for chunk in run.chunks():
+                if len((rows := only_usable(chunk))["time_s"]):
+                    timing.add(rows)
+                advance(len(chunk["time_s"]))
+                yield chunk
+
+        chunks = timed_chunks()
+        (measures,) = measure_stretches(course, [course.between(start_s, end_s)], chunks, timing)
+        for _ in chunks:  # The timing is that of the whole run, like the counts of its ticks.
+            pass
+    return measures
 
 
-def upsets_among(changes: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
-    """The changes of strength, and the kicks."""
-    return [change for change in changes if change.keys() & {"strength", "kick"}]
+def measure_stretches(
+    course: Course, stretches: Iterable[Stretch], chunks: Iterator[Rows], timing: Timing
+) -> Iterator[RunMeasures]:
+    """In one pass over the run's `chunks`."""
+    run = course.run
+    for stretch, digest in course.digests(stretches, chunks):
+        loss = _loss_that_ended(run, stretch, digest)
+        measures = measure(digest, stretch.settled_s, run.info.rate_hz, loss)
+        if digest.config and not (measures.phase_model or measures.dead or loss):
+            model = fit_interaction(digest)  # No verdict needed it.
+            measures = replace(measures, phase_model=as_plain_values(model, digest.ring.units_per_s) if model else None)
+        if measures.phase_model and (strength := _ordered_strength(run, stretch, digest)):
+            gain = float(measures.mean_gains[:2].mean())
+            measures.phase_model["ordered"] = beside_the_fit(run.config, strength, gain, measures.phase_model)
+        if digest.is_a_ring and stretch.is_uncoupled and measures.verdict in ("synchronized", "pinned"):
+            reason = "The strength is 0, so nodes that keep together may only have equal frequencies."
+            measures = replace(measures, verdict="undecided", reason=reason, pattern=None, lifetime_s=None)
+        yield RunMeasures(
+            **vars(measures), run=run, _timing=timing, _averaged_from_s=digest.settle_s, _stretch=stretch,
+            _given_settle_s=course.settle_s,
+        )  # fmt: skip
 
 
-def _ordered_strength(run: Run, digest: Digest) -> float:
+def _ordered_strength(run: Run, stretch: Stretch, digest: Digest) -> float:
     """That at which the fit gives H. It is 0 unless the host was ordered one H for all the time after settling.
 
     The target and ka only tilt the gains. A network's fit allows for changes of strength and for kicks.
     """
-    config, changes = run.config, run.changes
+    config = run.config
     upsetting = {"law", "params"} | ({"ks"} if config.gains_act else set())
     upsetting |= set() if digest.config else {"strength", "kick"}
-    changed = any(change.keys() & upsetting for change in changes if change["time_s"] > digest.settle_s)
+    changed = any(change.keys() & upsetting for change in stretch.changes if change["time_s"] > digest.settle_s)
     by_law = digest.driven_by_law[digest.first_settled :].any()
     if changed or by_law or not run.coupling.inputs() or config.coupling.through == "signal":
         return 0.0
-    strengths = [config.coupling.strength, *(change["strength"] for change in changes if "strength" in change)]
-    return digest.last_strength if digest.config else float(strengths[-1])
+    return digest.last_strength if digest.config else float(stretch.strengths[-1])
 
 
-def _loss_that_ended(run: Run, digest: Digest) -> Loss | None:
+def _loss_that_ended(run: Run, stretch: Stretch, digest: Digest) -> Loss | None:
+    """None also for a stretch that was over before the input can have been lost."""
     if not lost_an_input(run):
         return None
     # The interlocks judge whole windows, so a fault may be two of them old.
     periods = max(_UNNOTICED_PERIODS, 2 * run.config.safety.window_periods)
     unnoticed_s = max(periods * digest.period_s, _UNNOTICED_TICKS / run.info.rate_hz)
-    return Loss(f"The run was ended because {run.reason}", min(digest.time_s[-1], *digest.stopped_s) - unnoticed_s)
+    sound_until_s = min(run.time_s[-1] if run.ticks else 0.0, *digest.stopped_s) - unnoticed_s
+    return Loss(f"The run was ended because {run.reason}", sound_until_s) if stretch.end_s > sound_until_s else None
 
 
 def _loss_in(digest: Digest) -> Loss | None:
@@ -204,7 +236,12 @@ def measure(
     else:
         decision = _once_settled(digest, settle_s)
         reason = " ".join([decision.reason, *_doubts(digest, rate_hz, typical if contradicted else None)])
-    position = decision.position
+    position, lifetime_s = decision.position, decision.since_s
+    if lifetime_s is not None:
+        began_s = _beginning_of_the_life(digest, lifetime_s)
+        lifetime_s = max(lifetime_s - began_s, 0.0)
+        if began_s and decision.since_s != digest.start_s:
+            reason += f" It took {seconds(lifetime_s)} from the change at {seconds(began_s)}."
     if decision.verdict == "undecided" and not position and digest.is_a_ring:
         position = mean_position(digest) if LEAST_ORDER < order < NEAR_SYNCHRONY else None
     facts, final, numbers = decision.facts, decision.final_facts or decision.facts, digest.numbers
@@ -226,7 +263,7 @@ def measure(
         delta_omega=float(omega.std()),
         order=order,
         position=position,
-        lifetime_s=decision.lifetime_s,
+        lifetime_s=lifetime_s,
         mean_gains=_acting(digest, digest.gains[after].sum(axis=0) / rows_after),
         rescues=digest.rescues,
         history=_history(digest),
@@ -234,6 +271,20 @@ def measure(
         outputs=digest.outputs,
         model_fits=not (digest.mirrored or contradicted),
     )
+
+
+def _beginning_of_the_life(digest: Digest, end_s: float) -> float:
+    """The time of the last change before the ring fell into its final state at `end_s`, or else 0.
+
+    That fall is dated only roughly. So a change just after it still counts, if |Z| was not yet the final one.
+    """
+    if end_s == digest.start_s:  # It was in that state all along.
+        return end_s
+    latest_s = end_s + _ROUGH_DATING * digest.aged_ring.coupling_time_s + digest.width_s
+    order, time_s = digest.mean(digest.order)[digest.rows > 0], digest.time_s[digest.rows > 0]
+    unlike_the_end = np.abs(order - np.median(order[time_s >= min(end_s, time_s[-1])])) > _UNLIKE_ORDER
+    alive_until_s = max(time_s[unlike_the_end & (time_s < latest_s)] + 2 * digest.width_s, default=end_s)
+    return max((change_s for change_s in digest.changes_s if change_s <= max(end_s, alive_until_s)), default=0.0)
 
 
 def _acting(digest: Digest, outputs: Floats) -> Floats:
@@ -260,8 +311,8 @@ def _locked_share(decision: Decision, digest: Digest) -> float:
 def _once_settled(digest: Digest, settle_s: float) -> Decision:
     if digest.settle_s == settle_s and digest.rows.any():
         return conclude(digest)
-    reason = f"The run is too short to tell: it ended within the {seconds(settle_s)} that are for settling."
-    return Decision("undecided", reason)
+    within = f"it ended within the {seconds(settle_s - digest.start_s)} that are for settling"
+    return Decision("undecided", f"The {digest.called} is too short to tell: {within}.")
 
 
 def _doubts(digest: Digest, rate_hz: float, contradicting_omega: float | None) -> Iterator[str]:
@@ -313,6 +364,7 @@ def _history(digest: Digest) -> History:
         phase=np.where(digest.rows[:, None] > 0, digest.advance.cumsum(axis=0), math.nan),
         ageing=_ageing(digest),
         rescuing=digest.rescuing > 0,
+        start_s=digest.start_s,
     )
 
 

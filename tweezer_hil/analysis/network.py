@@ -55,9 +55,8 @@ def judge_network(digest: Digest) -> Decision:
     counted, snapshots = timeline.settled & (digest.time_s >= start_s), digest.snapshots_since(start_s)
     if (length := timeline.length(counted)) < LEAST_FOR_SYNCHRONY:
         remain, needs = (seconds(each * timeline.unit_s) for each in (length, LEAST_FOR_SYNCHRONY))
-        return Decision(
-            "undecided", f"The run is too short to tell: {remain} remain {when}, and a verdict needs {needs}."
-        )
+        reason = f"The {digest.called} is too short to tell: {remain} remain {when}, and a verdict needs {needs}."
+        return Decision("undecided", reason)
     if len(snapshots.time_s) < LEAST_ROWS:
         return Decision("undecided", TOO_FEW_ROWS)
     facts = Facts(snapshots)
@@ -84,11 +83,11 @@ def _locked_late(timeline: Timeline, counted: Mask, facts: Facts) -> Decision | 
     later = digest.snapshots_since(max((change.since_s + digest.time_s[-1]) / 2, facts.snapshots.time_s[0]))
     if len(later.time_s) < LEAST_ROWS or not (final := Facts(later)).all_locked:
         return None
-    if not (change.lasting and change.since_s):
+    if not (change.lasting and change.since_s > digest.start_s):
         since = seconds(max(change.since_s, later.time_s[0]))
         return Decision("undecided", f"The nodes have all kept together only since {since}. Record longer.")
     decision = _all_locked(digest, final, f"From {seconds(change.since_s)} on, all")
-    return replace(decision, lifetime_s=change.since_s, final_facts=final)
+    return replace(decision, since_s=change.since_s, final_facts=final)
 
 
 def _all_locked(digest: Digest, facts: Facts, opening: str) -> Decision:

@@ -54,7 +54,7 @@ class Decision:
     verdict: Verdict
     reason: str
     position: float | None = None
-    lifetime_s: float | None = None
+    since_s: float | None = None  # when it fell into the synchrony or disorder that it ended in
     pattern: Pattern | None = None
     heads: int | None = None
     drift: float | None = None
@@ -106,7 +106,7 @@ def _judge(timeline: Timeline, snapshots: Snapshots, closely: Snapshots, numbers
     if len(snapshots.time_s) < LEAST_ROWS or not timeline.settled.any():
         return Decision("undecided", TOO_FEW_ROWS)
     facts, change = Facts(snapshots), final_change(digest, timeline.settled, snapshots)
-    final = _after(change, closely if len(closely.time_s) else snapshots, numbers) if change else None
+    final = _after(change, closely if len(closely.time_s) else snapshots, numbers, digest.start_s) if change else None
     if change and final and change.lasting:
         return replace(final, facts=facts)
     model = None
@@ -148,20 +148,20 @@ def _by_name(naming: Naming, timeline: Timeline, change: Change | None, final: D
 
 def _too_short(timeline: Timeline, bins: Mask, when: str) -> Decision:
     remain, needs = timeline.length(bins) * timeline.unit_s, _LEAST_FOR_CHIMERA * timeline.unit_s
-    reason = f"The run is too short to tell: {seconds(remain)} remain {when}, and a verdict needs {seconds(needs)}."
-    return Decision("undecided", reason)
+    lack = f"{seconds(remain)} remain {when}, and a verdict needs {seconds(needs)}"
+    return Decision("undecided", f"The {timeline.digest.called} is too short to tell: {lack}.")
 
 
-def _after(change: Change, snapshots: Snapshots, numbers: NDArray[np.intp]) -> Decision:
+def _after(change: Change, snapshots: Snapshots, numbers: NDArray[np.intp], start_s: float) -> Decision:
     since_s, end_s = change.since_s, snapshots.time_s[-1]
     later = snapshots.during(min((since_s + end_s) / 2, end_s))  # when the new state has formed
     final = Facts(later) if len(later.time_s) >= LEAST_ROWS else None
     if change.into == "disorder" and not (final and final.all_locked):  # A wave has no |Z| either.
         reason = f"The ring fell into disorder at {seconds(since_s)} and stayed so, with |Z| at {change.order:.2f}."
-        return Decision("incoherent", reason, lifetime_s=since_s, pattern="disorder", final_facts=final)
-    how = f"All nodes turn together from {seconds(since_s) if since_s else 'the start'} to the end"
+        return Decision("incoherent", reason, since_s=since_s, pattern="disorder", final_facts=final)
+    how = f"All nodes turn together from {seconds(since_s) if since_s > start_s else 'the start'} to the end"
     naming = name_locked(later.angle, numbers, how)
-    return Decision("synchronized", naming.reason, lifetime_s=since_s, pattern=naming.pattern, final_facts=final)
+    return Decision("synchronized", naming.reason, since_s=since_s, pattern=naming.pattern, final_facts=final)
 
 
 def keeps_being_rescued(timeline: Timeline, subject: str = "The ring") -> Decision | None:
@@ -179,7 +179,7 @@ def _too_little_to_judge(timeline: Timeline) -> Decision | None:
         return _too_short(timeline, timeline.judged, "after settling, rescues and moves of the target")
     if not timeline.judged[timeline.settled][-1]:
         since = "a move of the target" if timeline.undisturbed[timeline.settled][-1] else "a rescue"
-        return Decision("undecided", f"The run ended too soon after {since} to tell; run longer.")
+        return Decision("undecided", f"The {timeline.digest.called} ended too soon after {since} to tell; run longer.")
     return None
 
 

@@ -4,6 +4,7 @@ import sys
 from contextlib import redirect_stdout
 from json import dumps
 from pathlib import Path
+from textwrap import indent
 from typing import Annotated, Any
 
 import typer
@@ -129,6 +130,8 @@ def analyze(
         list[Path], typer.Argument(metavar="RUN_OR_FILE...", help="Run folders, or the files of one recording.")
     ],
     settle: Annotated[float | None, typer.Option(metavar="SECONDS", help="How much to leave out at the start.")] = None,
+    start: Annotated[float | None, typer.Option(metavar="SECONDS", help="Analyze only from this time on.")] = None,
+    end: Annotated[float | None, typer.Option(metavar="SECONDS", help="Analyze only up to this time.")] = None,
     report: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="A new folder for the report; default: the run's, or in reports/."),
@@ -172,6 +175,7 @@ def analyze(
         "settle_s": settle, "interval_s": interval, "columns": columns, "time_unit": time_unit, "decimal": decimal,
         "pairs": pairs, "config": api.load_config(config, overrides_from(assignments)) if config else None,
         "time_column": time_column, "phases": phases, "channels_in": channels_in, "progress": True,
+        "start_s": start, "end_s": end,
     }  # fmt: skip
     summaries = _report_each(sources, options, report, figure, animation, quiet=json)
     if json:
@@ -203,8 +207,9 @@ def _report_each(
 
 def _report_run(analysis: "api.Analysis", folder: Path | None, quiet: bool) -> dict[str, Any]:
     from ..reports import wording
+    from ..reports.results import steps_shown, summary_with_steps
 
-    summary = analysis.summary()
+    summary = summary_with_steps(analysis)
     for warning in wording.warnings(summary):
         complain(warning)
     lines = wording.measures(summary) + wording.of_the_run(summary)
@@ -215,6 +220,8 @@ def _report_run(analysis: "api.Analysis", folder: Path | None, quiet: bool) -> d
     if not quiet:
         say(f"{analysis.verdict}: {analysis.reason}")
         say_table(lines)
+        if steps := steps_shown(analysis):
+            say("Steps:\n" + indent(repr(steps), "  "))
     return summary
 
 

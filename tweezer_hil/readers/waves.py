@@ -4,7 +4,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -46,6 +46,19 @@ class Waves:
     @property
     def interval_s(self) -> float:
         return float(self.time_s[-1] - self.time_s[0]) / (len(self.time_s) - 1)
+
+    def between(self, start_s: float | None, end_s: float | None) -> "Waves":
+        """From the first sample at or after `start_s`, to the last before `end_s`."""
+        ends_s = np.array([-np.inf if start_s is None else start_s, np.inf if end_s is None else end_s])
+        kept = slice(*np.searchsorted(self.time_s, ends_s - _EVEN * self.interval_s))
+        if len(time_s := self.time_s[kept]) < 2:
+            raise TweezerError(
+                f"the samples were taken from {self.time_s[0]:.10g} to {self.time_s[-1]:.10g} s, and fewer than two "
+                "lie in that stretch. Give one within those times."
+            )
+        note = f"only the stretch from {time_s[0]:.10g} to {time_s[-1]:.10g} s is taken, and times count from its start"
+        values, phases = [each[kept] for each in self.values], self.phases and [each[kept] for each in self.phases]
+        return replace(self, time_s=time_s, values=values, phases=phases, notes=[*self.notes, note])
 
 
 class _Channel(NamedTuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # so that help() shows the types by their short names
 
+import math
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -32,11 +33,18 @@ _KEYWORDS = {
 
 
 @overload
-def analyze(run: Run, *, settle_s: float | None = None, progress: bool = False) -> Analysis: ...
+def analyze(
+    run: Run,
+    *,
+    settle_s: float | None = None,
+    start_s: float | None = None,
+    end_s: float | None = None,
+    progress: bool = False,
+) -> Analysis: ...
 @overload
 def analyze(
     run: Run | PathLike | Sequence[PathLike] | ArrayLike, *, settle_s: float | None = None,
-    interval_s: float | None = None,
+    start_s: float | None = None, end_s: float | None = None, interval_s: float | None = None,
     columns: str | Sequence[str | int] | None = None, time_unit: str | None = None, decimal: str | None = None,
     time_column: str | int | None = None, phases: str | None = None, channels_in: str | None = None,
     pairs: bool | None = None, config: ConfigSource | None = None, progress: bool = False,
@@ -45,6 +53,8 @@ def analyze(
     run: Run | PathLike | Sequence[PathLike] | ArrayLike,
     *,
     settle_s: float | None = None,
+    start_s: float | None = None,
+    end_s: float | None = None,
     interval_s: float | None = None,
     columns: str | Sequence[str | int] | None = None,
     time_unit: str | None = None,
@@ -64,8 +74,10 @@ def analyze(
         A run or its folder; or a file; or several files whose channels were recorded together; or samples of shape
         (samples, channels). Samples are judged as a file of them would be, and take the options for files.
     settle_s : float, optional
-        The seconds at the start that are left out. The default is a run's ``analysis.settle_s``, and a tenth of a
-        file.
+        The seconds at the start that are left out, also of a stretch and of each step. The default is a run's
+        ``analysis.settle_s``, counted from the last change before the stretch, and a tenth of a file.
+    start_s, end_s : float, optional
+        The stretch to analyze, in seconds on the clock of the run or the file. By default it is all of it.
     interval_s : float, optional
         For files: the seconds between samples, in place of what the file says.
     columns : str or list, optional
@@ -106,11 +118,13 @@ def analyze(
     """
     if settle_s is not None and not settle_s >= 0:
         raise TweezerError(f"the settling time should be 0 s or more, not {settle_s}")
+    if not (-math.inf if start_s is None else start_s) < (math.inf if end_s is None else end_s):
+        raise TweezerError(f"a stretch should start before it ends, and not go from {start_s} to {end_s} s")
     if isinstance(run, Run) or (isinstance(run, str | os.PathLike) and Path(run).expanduser().is_dir()):
         of_files = (interval_s, columns, time_unit, decimal, time_column, phases, channels_in, pairs, config)
         if any(option is not None for option in of_files):
-            raise TweezerError("a run folder describes itself, so of the options only the settling time applies to it")
-        return Analysis(**vars(measure_run(run, settle_s, progress)))
+            raise TweezerError("a run folder describes itself, so only the settling time and a stretch apply to it")
+        return Analysis(**vars(measure_run(run, settle_s, progress, start_s, end_s)))
     files, samples = _files_or_samples(run)
     if samples is not None and decimal:
         raise TweezerError("decimal= is for files of text, and these samples are numbers already. Leave it out.")
@@ -123,6 +137,8 @@ def analyze(
             named, interval_s, wanted, time_unit, decimal, time_column=time, phases=phases, channels_in=channels_in,
             samples=samples,
         )  # fmt: skip
+        if (start_s, end_s) != (None, None):
+            waves = waves.between(start_s, end_s)
         if any(map(_exported_from_a_simulation, waves.metadata)):
             waves = replace(waves, simulated=True)
         channels, notes, found = measure_channels(waves, checked, pairs, settle_s)

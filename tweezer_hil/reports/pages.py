@@ -47,8 +47,8 @@ def fit_in_a_cell(summary: dict[str, Any], f0_hz: float) -> str:
     return _image(figures.png(fit_figure(summary, f0_hz)), _OF_THE_FIT) + _paragraphs(wording.about_the_fit(summary))
 
 
-def render(analysis: RunMeasures, summary: dict[str, Any], of_the_nodes: str) -> tuple[str, bytes]:
-    """The page, and its main figure as a PNG. `of_the_nodes` is HTML."""
+def render(analysis: RunMeasures, summary: dict[str, Any], of_the_nodes: str, of_the_steps: str) -> tuple[str, bytes]:
+    """The page, and its main figure as a PNG. The last two arguments are HTML."""
     run, figure = analysis.run, figure_of_run(analysis)
     picture = figures.png(figure)
     setup = {"started": run.meta["started"], "seed": run.meta["seed"], **summary["plant"], **run.meta["versions"]}
@@ -57,6 +57,7 @@ def render(analysis: RunMeasures, summary: dict[str, Any], of_the_nodes: str) ->
         _paragraphs(wording.imposed(summary)),
         _columns(figure, _OVERVIEW if run.config.is_a_ring else _OF_A_NETWORK, picture) if run.ticks else "",
         "<h2>Measures</h2>" + _table(wording.measures(summary) + wording.of_the_run(summary)),
+        of_the_steps,
         _groups(analysis, summary),
         _phase_model(summary, run.config.ring.f0_hz),
         _trims(analysis, summary),
@@ -109,6 +110,12 @@ def render_files(summary: dict[str, Any], waves: Waves, found: FoundRing | None)
         sections = [_columns(figure, _OVERVIEW, picture), "<h2>Measures</h2>" + _table(wording.measures(summary))]
         sections.append(_phase_model(summary, found.ring.f0_hz))
     return _page(name, summary, sections + of_channels), picture
+
+
+def about_steps(rows: Iterable[Sequence[object]], remarks: Iterable[str], figure: Figure) -> str:
+    picture = _image(figures.png(figure), "Each step's order, spread of speeds and verdict against the stepped setting")
+    text = "".join(f"<p>{escape(remark)}</p>" for remark in remarks)
+    return f'<h2>Steps</h2>{picture}<div class="numbers">{_table(rows)}</div>{text}'
 
 
 def about_nodes(learnt: Mapping[str, Any], figure: Figure) -> str:

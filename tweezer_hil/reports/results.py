@@ -3,6 +3,7 @@
 import json
 import os
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,8 @@ import numpy as np
 from .._support.arrays import Floats
 from .._support.files import replace, why_unwritable, write_new
 from ..analysis.channels import FoundRing, at_rest
-from ..analysis.measures import Measures, RunMeasures, without_nan
+from ..analysis.measures import Measures, RunMeasures, measure_stretches, without_nan
+from ..analysis.stretches import Course
 from ..analysis.timing import COLUMNS
 from ..errors import TweezerError
 from ..readers.waves import Waves
@@ -20,6 +22,7 @@ from ..recording.row import column_of_extra
 from ..recording.run import Run
 from . import wording
 from .nodes import LearntNodes, has_learnt_nodes
+from .steps import MOST_SHOWN, Steps, as_html
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,7 +73,8 @@ class Analysis(RunMeasures):
     position : float or None
         The centre of the incoherent domain, in nodes that count from 1.
     lifetime_s : float or None
-        When the ring fell into the synchrony or disorder in which it ended, in seconds.
+        How long the ring took to fall into the synchrony or disorder in which it ended, in seconds from the last
+        change before that, or else from the run's start.
     mean_gains : ndarray, shape (outputs,)
         The mean of each output: by default the gains minus and plus. Gains that act on nothing have NaN.
     rescues : int
@@ -82,6 +86,11 @@ class Analysis(RunMeasures):
         have shape (bins,), ``omega``, ``phase`` and ``local_order`` (bins, n), and ``gains`` (bins, outputs).
     run : Run
         The run itself.
+    start_s, end_s : float
+        The stretch of the run that was analyzed.
+    settings : dict
+        Those that held at its start: ``ks``, ``ka``, ``target``, ``law``, ``rescue``, under host coupling ``strength``,
+        and each setting of your own law, as ``params.NAME``.
 
     Examples
     --------
@@ -94,6 +103,30 @@ class Analysis(RunMeasures):
     def __repr__(self) -> str:
         source = f", of {wording.SIMULATED}" if is_of_a_simulation(self.run.meta) else ""
         return wording.in_ascii(super().__repr__()) + source
+
+    @cached_property
+    def steps(self) -> "Steps[Analysis]":
+        """A list with an `Analysis` for each stretch between changes, whether those were scheduled or commanded.
+
+        It prints as a table. Its ``plot()`` draws the steps against the stepped setting, and its ``summary()`` gives
+        the table's rows. A run without changes has one step.
+        """
+        course = Course(self.run, self._given_settle_s)
+        return Steps(self._analyses_of(course, course.steps(self._stretch.rows)))
+
+    @cached_property
+    def _steps_shown(self) -> "Steps[Analysis]":
+        """As many as a report shows, and none if nothing changed."""
+        if not self._stretch.changes:
+            return Steps()
+        course = Course(self.run, self._given_settle_s)
+        steps = course.steps(self._stretch.rows)
+        shown = steps[:MOST_SHOWN] if len(steps) > 1 else []
+        return Steps(self._analyses_of(course, shown) if shown else [], left_out=len(steps) - len(shown))
+
+    def _analyses_of(self, course: Course, steps: list[range]) -> "list[Analysis]":
+        measured = measure_stretches(course, map(course.stretch, steps), self.run.chunks(), self._timing)
+        return [Analysis(**vars(measures)) for measures in measured]
 
     def summary(self) -> dict[str, Any]:
         """All the measures as plain values, as ``tweezer analyze --json`` prints them.
@@ -108,6 +141,7 @@ class Analysis(RunMeasures):
         timing = {name: self._timing.percentiles(name) for name in COLUMNS}
         summary = {
             **self.numbers(),
+            "stretch_s": None if self._stretch.is_whole else [self.start_s, self.end_s],
             "mean_gains": self.mean_gains.tolist(),
             "outputs": list(self.outputs),
             "ticks": run.ticks,
@@ -145,7 +179,8 @@ class Analysis(RunMeasures):
         Parameters
         ----------
         folder : str or path, optional
-            Where to. The default is the run folder. An earlier report there is replaced.
+            Where to. The default is the run folder, and for a stretch a folder within that, such as
+            ``stretch-20-40s``. An earlier report there is replaced.
 
         Returns
         -------
@@ -160,8 +195,10 @@ class Analysis(RunMeasures):
         from .pages import render  # Late, because Matplotlib is slow to load.
 
         folder = self.run.folder if folder is None else Path(folder).expanduser()
-        summary = self.summary()
-        return write_report(folder, *render(self, summary, _about_nodes(self.run)), summary)
+        if not self._stretch.is_whole and folder.resolve() == self.run.folder.resolve():  # The whole run's is there.
+            folder /= f"stretch-{self.start_s:.7g}-{self.end_s:.7g}s"
+        summary = summary_with_steps(self)
+        return write_report(folder, *render(self, summary, _about_nodes(self.run), as_html(self._steps_shown)), summary)
 
     def plot(self, panel: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the space-time plot, the profile of phase velocities, a snapshot, and the course of the run.
@@ -224,6 +261,15 @@ class Analysis(RunMeasures):
         rows = wording.measures(summary) + wording.of_the_run(summary)
         lines = [*wording.caveat(summary), self.reason, *wording.imposed(summary), *wording.warnings(summary)]
         return in_a_cell(self.verdict, lines, self.plot(), rows, fit_in_a_cell(summary, self.run.config.ring.f0_hz))
+
+
+def steps_shown(analysis: Analysis) -> Steps[Analysis]:
+    return analysis._steps_shown  # noqa: SLF001
+
+
+def summary_with_steps(analysis: Analysis) -> dict[str, Any]:
+    steps = steps_shown(analysis)
+    return analysis.summary() | ({"steps": steps.summary()} if steps else {})
 
 
 def _about_nodes(run: Run) -> str:

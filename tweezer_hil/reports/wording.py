@@ -89,6 +89,7 @@ def measures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     pattern = (summary["pattern"] or "-") + (f", {heads} heads" if heads > 1 else "")
     lines = [
         *_source(summary),
+        *([("stretch", "{:.6g} to {:.6g} s".format(*summary["stretch_s"]))] if summary.get("stretch_s") else []),
         ("pattern", pattern + (f", travelling at {drift:+.3g} nodes a second" if drift else "")),
         ("locked", _groups(summary)),
         ("delta_omega", _number(summary["delta_omega"], ".5f")),
@@ -102,7 +103,7 @@ def measures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         literature = ", ".join(_number(summary[key], ".2f") for key in ("g0", "h0", "strength_of_incoherence"))
         lines += [("position", _number(summary["position"], ".2f")), ("g0, h0, S", literature)]
     if summary["lifetime_s"] is not None:
-        lines.append(("locked since" if _is_a_network(summary) else "lifetime", f"{summary['lifetime_s']:.4g} s"))
+        lines.append(("locked after" if _is_a_network(summary) else "lifetime", f"{summary['lifetime_s']:.4g} s"))
     return lines
 
 

@@ -132,7 +132,9 @@ def of_one_ring(runs: RingRuns) -> list[Claim]:
 
 def shape_is_kept(runs: RingRuns) -> Claim:
     def shape(some: Sequence[Measures]) -> Floats:
-        shapes = [comoving_profile(run.history, SETTLE_S, (run.lifetime_s or np.inf) - _DYING_S) for run in some]
+        shapes = [
+            comoving_profile(run.history, SETTLE_S, SETTLE_S + (run.lifetime_s or np.inf) - _DYING_S) for run in some
+        ]
         return np.asarray(np.ma.masked_invalid(shapes).mean(axis=0).filled(np.nan))
 
     held, free = shape(runs.held), shape(runs.frozen)

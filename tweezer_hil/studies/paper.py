@@ -104,4 +104,4 @@ def typical(runs: Sequence[Measures]) -> Measures:
 
 def lifetime(frozen: Measures) -> float:
     """In time units since the gains were frozen."""
-    return np.inf if frozen.lifetime_s is None else (frozen.lifetime_s - SETTLE_S) * UNITS_PER_S
+    return np.inf if frozen.lifetime_s is None else frozen.lifetime_s * UNITS_PER_S

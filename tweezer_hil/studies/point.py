@@ -11,7 +11,7 @@ import numpy as np
 from .._support.arrays import Floats
 from .._support.records import field_names
 from ..analysis.digest import Digest, thinning
-from ..analysis.measures import Measures, measure, measure_run, upsets_among, without_nan
+from ..analysis.measures import Measures, measure, measure_run, without_nan
 from ..config import Config, ConfigSource, load_config
 from ..config.backends import backend_class, is_simulated
 from ..config.outputs import GAINS
@@ -96,7 +96,7 @@ class CompiledRun:
         self._digest.add(rows)
 
     def measures(self) -> Measures:
-        self._digest.upsets = upsets_among(self._changes.found())
+        self._digest.note_changes(self._changes.found())
         return measure(self._digest, self.plant.config.settle_s, self.plant.info.rate_hz, literature=False)
 
     def _stretches(self, plan: Plan, stride: int, rows: int) -> Iterator[Floats]:

@@ -19,7 +19,7 @@ from ..recording.folder import refuse_if_used
 from ..reports.figures import BLUE, COLORS, ORANGE, colour_scale, encoded, space_time, whole_nodes
 from . import claims
 from .claims import Claim
-from .paper import EPSILONS, KA, KS, SIZES, SPREADS, UNITS_PER_S, Curve, Study, epsilons_of, lifetime, typical
+from .paper import EPSILONS, KA, KS, SETTLE_S, SIZES, SPREADS, UNITS_PER_S, Curve, Study, epsilons_of, lifetime, typical
 from .plots import add_legend, draw_seeds
 from .sweeps import save
 from .workers import pool
@@ -62,7 +62,9 @@ def ring_figure(n: int, study: Study) -> Outcome:
     panels = {"a": ("(a) under the tweezer", held), "c": ("(c) $K_a = 0$", typical(runs.loose))}
     panels["d"] = "(d) gains frozen at t = 5,000", frozen
     _maps({axes[letter]: panel for letter, panel in panels.items()}, ring)
-    axes["d"].set_ylim(0, min(1.3 * (frozen.lifetime_s or np.inf), frozen.history.time_s[-1]) * UNITS_PER_S)
+    axes["d"].set_ylim(
+        0, min(1.3 * (SETTLE_S + (frozen.lifetime_s or np.inf)), frozen.history.time_s[-1]) * UNITS_PER_S
+    )
     _profile_and_snapshot(axes, held, ring)
     further = [claims.shape_is_kept(runs)] if n == 48 else claims.against_a_larger_ring(runs, study.ring(2 * n))
     return figure, [*claims.of_one_ring(runs), *further]

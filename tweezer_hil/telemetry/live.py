@@ -15,7 +15,7 @@ import numpy as np
 from .._support.arrays import Floats
 from .._support.files import patiently
 from ..analysis.digest import WINDOW, Digest, centre_of, thinning
-from ..analysis.measures import conclude, settle_sense, upsets_among
+from ..analysis.measures import conclude, settle_sense
 from ..analysis.verdict import Decision
 from ..config import Config
 from ..coupling.interface import LESSON_STEPS
@@ -148,8 +148,8 @@ class LiveView:
                 self._run.coupling.inputs(),
             )
             digest.add(kept | {"time_s": kept["time_s"] - start_s})
-            upsets = upsets_among(self._run.changes if self._run.steerable else ())
-            digest.upsets = [change | {"time_s": change["time_s"] - start_s} for change in upsets]
+            changes = self._run.changes if self._run.steerable else []
+            digest.note_changes([change | {"time_s": change["time_s"] - start_s} for change in changes])
             self._finding = conclude(digest)
             # The profile is of the time since the target last moved, or the coupling was steered.
             before = [kept[name] != kept[name][-1] for name in ("target", "strength", "kicks") if name in kept]
