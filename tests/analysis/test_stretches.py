@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import tweezer
 
 import tweezer_hil as th
 from tweezer_hil.analysis import measures
+from tweezer_hil.cli import runs as commands
 
 LET_GO = {"schedule": [{"at_s": 20, "ks": 0, "ka": 0}], "loop.duration_s": 32, "loop.rate_hz": 470}
 PAIR = {
@@ -53,8 +53,9 @@ def test_a_lifetime_counts_from_the_change_also_within_its_settling(let_go):
     assert whole.steps[0].lifetime_s is None
 
 
-def test_the_commands_show_the_steps_and_keep_the_whole_runs_report(let_go):
-    printed = tweezer("analyze", let_go.folder).stdout
+def test_the_commands_show_the_steps_and_keep_the_whole_runs_report(let_go, capsys):
+    commands.analyze([let_go.folder])
+    printed = capsys.readouterr().out
     assert [line.split()[:5] for line in printed.splitlines() if line.startswith(("  0 ", "  1 "))] == [
         ["0", "0", "20", "0.5", "2"],
         ["1", "20", "32", "0", "0"],
@@ -62,7 +63,8 @@ def test_the_commands_show_the_steps_and_keep_the_whole_runs_report(let_go):
     page, summary = ((let_go.folder / name).read_text(encoding="utf-8") for name in ("report.html", "summary.json"))
     assert "<h2>Steps</h2>" in page
     assert [step["ks"] for step in json.loads(summary)["steps"]] == [0.5, 0]
-    stretch = json.loads(tweezer("analyze", let_go.folder, "--start", 10, "--end", 19, "--json").stdout)
+    commands.analyze([let_go.folder], start=10, end=19, json=True)
+    stretch = json.loads(capsys.readouterr().out)
     assert stretch["stretch_s"] == pytest.approx([10, 19])
     assert (let_go.folder / "stretch-10-19s" / "report.html").exists()
     assert (let_go.folder / "summary.json").read_text(encoding="utf-8") == summary
@@ -102,10 +104,10 @@ def test_the_way_up_and_the_way_down_of_a_strength():
 
 
 def test_a_weaker_strength_is_given_longer_and_none_gives_no_synchrony():
-    ring = {"ring.n": 6, "ring.r": 2, "coupling": {"by": "host"}} | stepped("strength", [0.05, 0.005, 0], 30)
-    strong, weak, off = th.analyze(th.run(PAIR, overrides=ring)).steps
+    ring = PAIR | {"ring": PAIR["ring"] | {"n": 6, "r": 2}, "coupling": {"by": "host", "strength": 0.05}}
+    strong, weak, off = th.analyze(th.run(ring, overrides=stepped("strength", [0.05, 0.005, 0], 30))).steps
     assert ("for settling" in strong.reason, "for settling" in weak.reason) == (False, True)
-    assert off.verdict not in ("synchronized", "pinned")
+    assert (off.verdict, off.reason[:17]) == ("undecided", "The strength is 0")
 
 
 def test_of_thousands_of_steps_a_report_analyzes_a_hundred(monkeypatch):

@@ -96,7 +96,7 @@ class Steps(list[Step]):
         if key == "target" and any(step.position for step in self):
             panels["position (node)"] = [step.position for step in self]
         else:
-            panels["delta_omega (in units of omega)"] = [step.delta_omega for step in self]
+            panels["spread of the speeds, delta_omega"] = [step.delta_omega for step in self]
         panels["verdict"] = [verdicts.index(step.verdict) for step in self]
 
         figure = Figure(figsize=(12, 3.8), layout="constrained")
