@@ -53,6 +53,7 @@ class Course:
     def __init__(self, run: Run, settle_s: float | None = None) -> None:
         self.run, self.settle_s, self._time_s, self._changes = run, settle_s, run.time_s, run.changes
         self._inputs, self._strongest = run.coupling.inputs(), run.config.coupling_at_its_strongest
+        self._config = _with_open_settling(run.config)
         self._changes_s = [change["time_s"] for change in self._changes]
         self._row_s, control = run.config.record.every / run.info.rate_hz, run.config.control
         first = {"ks": control.ks, "ka": control.ka, "target": run.config.target}
@@ -99,7 +100,7 @@ class Course:
 
     def _config_under(self, held: list[Settings]) -> Config:
         """A weaker coupling takes longer to show what it does, unless the nodes' detunings set the pace."""
-        config, table = self.run.config, self._strongest
+        config, table = self._config, self._strongest
         strength = max(settings.get("strength", 0) for settings in held)
         if strength and table.pull:
             with_detuning = strength + float(np.ptp(table.detunings)) / table.pull
@@ -144,6 +145,15 @@ class Course:
             digest.called = "stretch"
             digest.upsets[:0] = [{"time_s": -math.inf, "strength": strength} for strength in stretch.strengths[:1]]
         return digest
+
+
+def _with_open_settling(config: Config) -> Config:
+    """A run stores its default settling time as a number. On a ring it is to follow each stretch's own strength.
+
+    That is the time in which a chimera forms. Other networks lock within a few coupling times, if they do.
+    """
+    by_default = replace(config, analysis=config.analysis.model_copy(update={"settle_s": None}))
+    return by_default if config.is_a_ring and math.isclose(by_default.settle_s, config.settle_s) else config
 
 
 def _flat(change: dict[str, Any]) -> Settings:
