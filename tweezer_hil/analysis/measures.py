@@ -49,7 +49,6 @@ class History:
     phase: Floats  # (bins, n), at the end of each bin
     ageing: Floats  # the nodes' common frequency, as a share of its mean
     rescuing: NDArray[np.bool_]  # whether a rescue was under way
-    start_s: float = 0.0  # later for a stretch of a run
 
     @property
     def steady_omega(self) -> Floats:
@@ -364,7 +363,6 @@ def _history(digest: Digest) -> History:
         phase=np.where(digest.rows[:, None] > 0, digest.advance.cumsum(axis=0), math.nan),
         ageing=_ageing(digest),
         rescuing=digest.rescuing > 0,
-        start_s=digest.start_s,
     )
 
 

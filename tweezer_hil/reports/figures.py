@@ -277,7 +277,8 @@ def gif(analysis: RunMeasures, duration_s: float) -> bytes:
         raise TweezerError(f"an animation lasts more than 0 s and at most {_LONGEST_S} s, not {duration_s:g} s")
     if not np.isfinite(history.omega).any():
         raise TweezerError(f"{run.folder} is too short to animate. Record ten periods or more.")
-    rows = np.linspace(0, run.ticks - 1, max(2, round(duration_s * _FRAMES_PER_S))).astype(int)
+    first_row, stop = np.searchsorted(run.time_s, [analysis.start_s, analysis.end_s])
+    rows = np.linspace(first_row, stop - 1, max(2, round(duration_s * _FRAMES_PER_S))).astype(int)
     frames = _frames(analysis, rows)
     # With one palette, each frame stores only what has changed.
     palette, stream = frames[len(frames) // 2].quantize(128, Image.Quantize.MAXCOVERAGE), io.BytesIO()
@@ -293,7 +294,7 @@ def _frames(analysis: RunMeasures, rows: NDArray[np.intp]) -> list[Image.Image]:
     canvas: Any = FigureCanvasAgg(figure)
     ring, course = figure.subplots(1, 2, width_ratios=[1, 1.35])
     omega, colours = _draw_course(course, analysis)
-    now = course.axvline(0, color="white", animated=True)
+    now = course.axvline(analysis.start_s, color="white", animated=True)
     is_a_ring = run.config.is_a_ring
     places, radius = (_on_the_circle(np.arange(1.0, n + 1), n), min(0.2, 2.8 / n)) if is_a_ring else _on_a_grid(n)
     ring.set(xlim=(-1.45, 1.45), ylim=(-1.45, 1.45), aspect="equal")
@@ -335,7 +336,7 @@ def _draw_course(axes: Axes, analysis: RunMeasures) -> tuple[Floats, dict[str, A
     colours: dict[str, Any] = {"cmap": "viridis", "vmin": low, "vmax": high}
     if is_of_a_simulation(run.meta):
         axes.set_title("simulated", loc="left", fontsize="medium")
-    extent = (0, history.time_s[-1], 0.5, n + 0.5)
+    extent = (analysis.start_s, history.time_s[-1], 0.5, n + 0.5)
     image = axes.imshow(omega.T, origin="lower", aspect="auto", extent=extent, interpolation="nearest", **colours)
     if np.isfinite(history.target).any():
         axes.plot(history.time_s, history.target, color=ORANGE, linewidth=1.5, drawstyle="steps-mid", label="target")

@@ -113,9 +113,8 @@ def render_files(summary: dict[str, Any], waves: Waves, found: FoundRing | None)
 
 
 def about_steps(rows: Iterable[Sequence[object]], remarks: Iterable[str], figure: Figure) -> str:
-    picture = _image(figures.png(figure), "Each step's order, spread of speeds and verdict against the stepped setting")
-    text = "".join(f"<p>{escape(remark)}</p>" for remark in remarks)
-    return f'<h2>Steps</h2>{picture}<div class="numbers">{_table(rows)}</div>{text}'
+    picture = _columns(figure, "Each step's order, spread of speeds and verdict against the stepped setting")
+    return f'<h2>Steps</h2>{picture}<div class="numbers">{_table(rows)}</div>{_paragraphs(remarks)}'
 
 
 def about_nodes(learnt: Mapping[str, Any], figure: Figure) -> str:

@@ -22,9 +22,9 @@ _ALONE_INCHES = {"width": 5.5, "height": 4.2}
 
 def _drawing_of_run(analysis: RunMeasures) -> Drawing:
     run, settle_s = analysis.run, analysis._averaged_from_s  # noqa: SLF001
-    settings = {"ks": run.config.control.ks, "ka": run.config.control.ka, "strength": run.config.coupling.strength}
-    settings |= {f"params.{key}": value for key, value in run.changeable_settings.items()}
-    return Drawing(analysis, run.coupling.ring, settle_s, analysis.model_fits, run.changes, settings)
+    settings = {key: value for key, value in analysis.settings.items() if key not in ("target", "law", "rescue")}
+    changes = [change for change in run.changes if analysis.start_s < change["time_s"] < analysis.end_s]
+    return Drawing(analysis, run.coupling.ring, settle_s, analysis.model_fits, changes, settings)
 
 
 def _drawing_of_files(found: FoundRing) -> Drawing:

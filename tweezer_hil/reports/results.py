@@ -229,7 +229,7 @@ class Analysis(RunMeasures):
         return one_panel(panels_of_run(self), panel, ax, is_of_a_simulation(self.run.meta))
 
     def save_animation(self, file: PathLike, *, duration_s: float = 10.0) -> Path:
-        """Write the whole run as a short film of the ring, with a hand for each node's phase against the mean field.
+        """Write the run or its stretch as a short film, with a hand for each node's phase against the mean field.
 
         Parameters
         ----------

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, TypeVar, get_args
 
@@ -12,6 +13,7 @@ from ..analysis.digest import Mask
 from ..analysis.measures import RunMeasures, without_nan
 from ..analysis.verdict import Verdict, seconds
 from ..errors import TweezerError, listed
+from ..recording.folder import is_of_a_simulation
 from . import wording
 
 if TYPE_CHECKING:
@@ -83,7 +85,7 @@ class Steps(list[Step]):
         TweezerError
             If there is no such setting.
         """
-        from .figures import Figure
+        from .figures import as_label, headed, in_columns
 
         settings = self[0].settings if self else {}
         numbers = [name for name, value in settings.items() if not isinstance(value, str | bool)]
@@ -92,23 +94,23 @@ class Steps(list[Step]):
         key = key or next((name for name in self._stepped() if name in numbers), None)
         along = np.array([step.settings[key] if key else step.start_s for step in self], dtype=float)
         verdicts = [each for each in get_args(Verdict)[::-1] if any(step.verdict == each for step in self)]
-        panels: dict[str, Sequence[float | None]] = {"order |Z|": [step.order for step in self]}
-        if key == "target" and any(step.position for step in self):
-            panels["position (node)"] = [step.position for step in self]
-        else:
-            panels["spread of the speeds, delta_omega"] = [step.delta_omega for step in self]
-        panels["verdict"] = [verdicts.index(step.verdict) for step in self]
-
-        figure = Figure(figsize=(12, 3.8), layout="constrained")
         undecided = np.array([step.verdict == "undecided" for step in self], dtype=bool)
-        for axes, (label, values) in zip(figure.subplots(1, 3, sharex=True), panels.items(), strict=True):
+
+        def panel(title: str, values: Sequence[float | None], axes: "Axes", **scale: Any) -> None:
             _draw_ways(axes, along, np.array(values, dtype=float), undecided, key)
-            axes.set(xlabel=(key or "start of the step (s)").replace("$", r"\$"), ylabel=label)
-        of_order, *_, of_verdicts = figure.axes
-        of_order.set_ylim(0, 1.05)
-        of_verdicts.set(yticks=range(len(verdicts)), yticklabels=verdicts, ylim=(-0.5, len(verdicts) - 0.5))
-        figure.legend(*of_order.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
-        return figure
+            axes.set(xlabel=as_label(key or "start of the step (s)"), **scale)
+            headed(axes, title)
+
+        of_order = partial(panel, "Global order", [step.order for step in self], ylabel="|Z|", ylim=(0, 1.05))
+        of_domain = partial(panel, "Spread of the speeds", [step.delta_omega for step in self], ylabel="delta_omega")
+        if key == "target" and any(positions := [step.position for step in self]):
+            of_domain = partial(panel, "Centre of the incoherent domain", positions, ylabel="node")
+        of_verdicts = partial(
+            panel, "Verdict", [verdicts.index(step.verdict) for step in self], yticks=range(len(verdicts)),
+            yticklabels=verdicts, ylim=(-0.5, max(len(verdicts), 1) - 0.5),
+        )  # fmt: skip
+        simulated = any(is_of_a_simulation(step.run.meta) for step in self[:1])
+        return in_columns([[of_order], [of_domain], [of_verdicts]], 3.8, "Simulated steps" if simulated else "")
 
     def _stepped(self) -> list[str]:
         """The settings that change, with the one that does so most often first."""
@@ -171,7 +173,7 @@ def _draw_ways(axes: "Axes", along: Floats, values: Floats, undecided: Mask, key
         axes.plot(along[members & ~undecided], values[members & ~undecided], linestyle="", label=label, **style)
         axes.plot(along[members & undecided], values[members & undecided], linestyle="", fillstyle="none", **style)
     if undecided.any():
-        axes.plot([], [], "^" if key else "o", color="0.3", fillstyle="none", label="hollow: undecided")
+        axes.plot([], [], "^" if key else "o", color="0.3", fillstyle="none", label="undecided")
 
 
 def _falling(values: Floats) -> Mask:
