@@ -19,9 +19,9 @@ from ..recording.folder import refuse_if_used
 from ..reports.figures import BLUE, COLORS, ORANGE, colour_scale, encoded, space_time, whole_nodes
 from . import claims
 from .claims import Claim
+from .folder import save
 from .paper import EPSILONS, KA, KS, SETTLE_S, SIZES, SPREADS, UNITS_PER_S, Curve, Study, epsilons_of, lifetime, typical
 from .plots import add_legend, draw_seeds
-from .sweeps import save
 from .workers import pool
 
 Outcome = tuple[Figure, list[Claim]]

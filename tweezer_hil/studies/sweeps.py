@@ -1,11 +1,8 @@
-"""A sweep and its folder. Each finished point goes into a journal at once, so an interrupted sweep resumes."""
+"""A sweep, and which of its simulated runs are still to be done."""
 
 from __future__ import annotations  # so that help() shows the types by their short names
 
-import csv
 import hashlib
-import io
-import json
 import logging
 import os
 import sys
@@ -17,7 +14,6 @@ from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._support.files import as_text, free_name, parse_json, patiently, replace, why_unwritable, write_through
 from ..config import Config, ConfigSource, load_config
 from ..config.backends import backend_class, imports_of_installed
 from ..config.imports import Imports
@@ -29,17 +25,14 @@ from ..loop.experiment import with_own
 from ..loop.plan import LawTable, Plan
 from ..models.node import NodeModel
 from ..plant import OscillatorPlant
-from ..recording.folder import refuse_if_used
 from ..recording.row import refuse_clashes
 from . import grid
+from .folder import FORMAT, SweepFolder, key_of, matrices_of
 from .point import SCALARS, Feedback, Row, names_of_code, runs_compiled, scalars, twin_of
 from .rows import SweepRows
 from .workers import Pool, finished, pool
 
-FORMAT = 1
-_PLAN, _JOURNAL, _TABLE, _PLOT = "sweep.json", "points.jsonl", "results.csv", "sweep.png"
 _MARK = {"simulated": True}  # the last column
-_LACKED_EARLIER = (("pattern", "heads", "drift", *_MARK), (*_MARK,))  # the columns that each earlier release lacked
 _NUMERICS = ("numpy", "scipy", "numba")
 
 log = logging.getLogger("tweezer_hil")
@@ -112,12 +105,10 @@ def sweep(
     >>> [row["verdict"] for row in rows]
     ['drifting', 'pinned']
     """
-    from ..reports.figures import png
-
     plan = Sweep(config, over, Path(out).expanduser(), seeds, with_own(overrides, law, model, plant), feedback)
     with pool(workers, cluster) as processes:
         rows = SweepRows(plan.run(processes, "sweep" if progress else None), list(over))
-    plan.save(_PLOT, png(rows.plot()))
+    plan.folder.save_plot(rows)
     return rows
 
 
@@ -130,7 +121,7 @@ class Sweep:
     ) -> None:  # fmt: skip
         if feedback not in ("sampled", "continuous"):
             raise ConfigError(f'feedback: should be "sampled" or "continuous", not {feedback!r}')
-        base, self._folder, self._feedback = twin_of(config, overrides), folder, feedback
+        base, self._feedback = twin_of(config, overrides), feedback
         self._points: list[tuple[Row, Config]] = []
         laws, self._columns = LawTable(), dict.fromkeys(SCALARS)
         tried: set[str] = set()
@@ -150,30 +141,21 @@ class Sweep:
                 seeded = load_config(checked, {f"plant.{backend}.seed": seed}) if seed != first_seed else checked
                 self._points.append(({**point, "seed": seed}, seeded))
 
-        self._plan = {"format": FORMAT, "feedback": feedback, "config": base.as_dict()}
-        try:
-            earlier = parse_json((folder / _PLAN).read_bytes())
-        except (OSError, ValueError):
-            refuse_if_used(folder)
-        else:
-            same = isinstance(earlier, dict) and (earlier.get("format"), earlier.get("feedback")) == (FORMAT, feedback)
-            if not (same and _is_the_same(earlier.get("config"), base.as_dict())):
-                raise TweezerError(f"{folder} holds a sweep of another config or feedback. Choose a new folder.")
+        self.folder = SweepFolder(folder, {"format": FORMAT, "feedback": feedback, "config": base.as_dict()})
 
     def run(self, workers: Pool, label: str | None) -> list[Row]:
-        self.save(_PLAN, json.dumps(self._plan, indent=1).encode())
+        self.folder.begin()
         fingerprints = {files: files.fingerprint() for files in {_Files.of(config) for _, config in self._points}}
         if changed := {name for files in fingerprints for each in files.imports() for name in each.changed_in_memory()}:
             log.warning(
                 f"this program has changed {listed(sorted(changed))}, but the sweep uses the value in the file. Edit "
                 "the file, or hand over the function or class itself in place of its file's name."
             )
-        done = self._journal()
+        done = self.folder.journal()
         keys = self._keys(fingerprints, done)
         todo = {key: config for key, (_, config) in zip(keys, self._points, strict=True) if key not in done}
         waiting = list(todo)
         try:
-            write_through(self._folder / _JOURNAL, "ab", b"")  # so that it fails before the work, if it must
             for results in finished(workers, scalars, list(todo.values()), self._feedback, label):
                 for files in {_Files.of(todo[waiting[place]]) for place in results}:
                     if files.fingerprint() != fingerprints[files]:
@@ -183,23 +165,12 @@ class Sweep:
                         )
                 new = {waiting[place]: result for place, result in results.items()}
                 done |= new
-                # Each starts a line, so that one that is written twice or cut short harms no other.
-                lines = "".join("\n" + json.dumps({"key": key, "result": new[key]}) for key in new)
-                write_through(self._folder / _JOURNAL, "ab", lines.encode())
-        except OSError as error:
-            raise TweezerError(f"cannot write to {self._folder}: {why_unwritable(error, 'Run it again.')}") from None
+                self.folder.add_to_journal(new)
         finally:
             points = zip(keys, self._points, strict=True)
             rows = [point | done[key] | _MARK for key, (point, _) in points if key in done]
-            self._save_table(rows)
+            self.folder.save_table(rows, [*self._points[0][0], *self._columns, *_MARK])
         return rows
-
-    def _save_table(self, rows: list[Row]) -> None:
-        columns = [*self._points[0][0], *self._columns, *_MARK]
-        table = _csv(rows, columns)
-        as_earlier = (_csv(rows, [name for name in columns if name not in lacked]) for lacked in _LACKED_EARLIER)
-        self._set_aside_unless_within(table + b"".join(as_earlier))
-        self.save(_TABLE, table)
 
     def _keys(self, fingerprints: Mapping[_Files, str], done: Mapping[str, Row]) -> list[str]:
         """Each point's. Nothing tells whether what was handed over in Python has changed, so its keys are new."""
@@ -207,8 +178,8 @@ class Sweep:
         ran_before = {key[: key.rfind("}") + 1] for key in map(str, done)}
         keys, outdated, unversioned = [], 0, 0
         for point, config in self._points:
-            files, start = _Files.of(config), _key(point)
-            code = this_call if files.given_in_python() else package + fingerprints[files] + _matrices(point, config)
+            files, start = _Files.of(config), key_of(point)
+            code = this_call if files.given_in_python() else package + fingerprints[files] + matrices_of(point, config)
             key = start + hashlib.sha256(code.encode()).hexdigest()
             if key not in done and not files.given_in_python():
                 if start in done and not fingerprints[files]:  # Earlier releases gave built-in code no hash.
@@ -220,77 +191,10 @@ class Sweep:
             log.warning(f"{outdated:,} finished run(s) are run again, as your files or the software have changed.")
         if unversioned:
             log.warning(
-                f"{unversioned:,} run(s) in {self._folder} are from an earlier release, and are kept as it computed "
+                f"{unversioned:,} run(s) in {self.folder.path} are from an earlier release, and are kept as it computed "
                 "them. To have this release compute them, choose a new folder."
             )
         return keys
-
-    def _set_aside_unless_within(self, table: bytes) -> None:
-        """The folder's table may be that of other points, or one that its user has edited."""
-        earlier = self._folder / _TABLE
-        try:
-            lines = earlier.read_bytes().splitlines()
-            if len(lines) > 1 and not set(lines) <= set(table.splitlines()):
-                kept = patiently(lambda: earlier.replace(free_name(earlier.with_stem("earlier"))))
-                log.warning(f"{earlier} held other points or was edited, so it is kept as {kept.name}.")
-                if not kept.with_suffix(".png").exists():
-                    patiently(lambda: (self._folder / _PLOT).replace(kept.with_suffix(".png")))
-        except FileNotFoundError:
-            pass
-        except OSError as error:
-            raise _unwritable(earlier, error) from None
-
-    def _journal(self) -> dict[str, Row]:
-        done = {}
-        with suppress(FileNotFoundError):
-            for line in (self._folder / _JOURNAL).read_bytes().splitlines():
-                with suppress(ValueError, LookupError, TypeError):  # A line that was cut short is a point to run again.
-                    entry = parse_json(line)
-                    done[entry["key"]] = dict.fromkeys(SCALARS) | entry["result"]  # An earlier release had fewer.
-        return done
-
-    def save(self, name: str, content: bytes) -> None:
-        save(self._folder / name, content)
-
-
-def save(file: Path, content: bytes) -> None:
-    try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        replace(file, content)
-    except OSError as error:
-        raise _unwritable(file, error) from None
-
-
-def _unwritable(file: Path, error: OSError) -> TweezerError:
-    return TweezerError(
-        f"cannot write {file}: {error.strerror}. Close it if it is open elsewhere, and run the command again."
-    )
-
-
-def _is_the_same(earlier: Any, tables: dict[str, Any]) -> bool:
-    """It is loaded again, so that defaults which a later release adds make no difference; but never its own files."""
-    own = {"ring.model": tables["ring"]["model"], "plant.backend": tables["plant"]["backend"]}
-    try:
-        if [earlier["ring"]["model"], earlier["plant"]["backend"]] != list(own.values()):
-            return False
-        return load_config(earlier, own).as_dict() == tables
-    except (ConfigError, LookupError, TypeError):
-        return False
-
-
-def _key(point: Row) -> str:
-    """The start of a point's key in the journal. The rest is the hash of all that its result depends on."""
-    numbers = {key: float(value) if type(value) is int and key != "seed" else value for key, value in point.items()}
-    for key in grid.NETWORK_KEYS:
-        if len(text := json.dumps(point.get(key))) > grid.LONGEST_CELL:
-            numbers[key] = hashlib.sha256(text.encode()).hexdigest()
-    return json.dumps(numbers, sort_keys=True)
-
-
-def _matrices(point: Row, config: Config) -> str:
-    """What the files that a point may name held when it was checked. It runs with these numbers."""
-    swept = any(key == "coupling" or key in grid.NETWORK_KEYS for key in point)
-    return json.dumps([config.coupling.network, config.coupling.delay_s]) if swept else ""
 
 
 class _Files(NamedTuple):
@@ -348,15 +252,3 @@ def _refuse_clashing_extras(config: Config, settings: Mapping[str, Any]) -> None
     except Exception:
         return
     refuse_clashes(config, changeable(settings), extras)
-
-
-def _csv(rows: list[Row], columns: list[str]) -> bytes:
-    def cell(value: Any) -> Any:
-        if isinstance(value, str):
-            return as_text(value)
-        return json.dumps(value) if isinstance(value, bool) else value
-
-    text = io.StringIO()
-    lines = [columns, *zip(*(grid.cells_of(rows, name) for name in columns), strict=True)]
-    csv.writer(text, lineterminator="\n").writerows([cell(value) for value in line] for line in lines)
-    return text.getvalue().encode()
