@@ -55,7 +55,7 @@ def test_the_first_hour():
         ("figures", 2, ["overview.svg", "overview.pdf", "gains.pdf", "nodes.pdf", "ring.gif"]),
         ("control", 1, ["smoothing/results.csv"]),
         ("models", 1, ["rayleigh/sweep.png"]),
-        ("sweeps", 0, ["gains/sweep.png", "ks/results.csv"]),
+        ("sweeps", 0, ["gains/sweep.png", "ks/results.csv", "lifetimes/sweep.png"]),
     ],
 )
 def test_a_how_to_works_as_written(page, verdicts, made):

@@ -115,6 +115,17 @@ def test_a_table_with_other_rows_or_with_edits_is_kept():
     assert Path("out/earlier.png").exists()
 
 
+def test_seeds_alone_and_a_table_from_before_the_column_outlived():
+    def sweep():
+        th.sweep("vdp12", out="out", seeds=2, overrides={"loop.duration_s": 0.1, "plant.sim.seed": 5}, workers=1)
+        return Path("out/results.csv").read_text()
+
+    written = sweep()
+    assert [(row["seed"], row["outlived"]) for row in table("out")] == [("5", ""), ("6", "")]
+    Path("out/results.csv").write_text(written.replace("outlived,", "").replace(",,true", ",true"))
+    assert (sweep(), Path("out/earlier.csv").exists()) == (written, False)
+
+
 def test_ctrl_c_as_the_workers_start_is_quiet(spawn):
     sweep = spawn("-m", "tweezer_hil", *SWEEP, "--out", "out", start_new_session=True)
 

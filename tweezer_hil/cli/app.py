@@ -21,7 +21,7 @@ from .terminal import complain, complain_of, printable, say
 _TASKS = {
     "Run a ring": ("presets", "init", "run", "schema"),
     "Look at a recording": ("list", "note", "analyze", "export", "replay"),
-    "Simulate many rings": ("sweep", "reproduce"),
+    "Do many runs": ("sweep", "reproduce"),
     "Build a rig, or rehearse with a virtual one": ("circuit", "firmware", "emulate"),
     "Get a real ring ready": ("check", "calibrate", "tune"),
     "Follow a run from elsewhere, over MQTT": ("log", "watch", "send", "publish"),

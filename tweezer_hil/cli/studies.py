@@ -1,6 +1,8 @@
-"""The commands that run many simulations."""
+"""The commands that do many runs."""
 
+import sys
 from collections import Counter
+from contextlib import redirect_stdout
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -37,11 +39,12 @@ ClusterOption = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Da
 
 def sweep(
     config: ConfigArgument,
-    over: Annotated[
-        list[str], typer.Option(metavar="KEY=VALUES", help="v1,v2,... or first:last:count[:log]. Repeatable.")
-    ],
     out: OutOption,
-    seeds: Annotated[int, typer.Option(metavar="K", help="Runs for each point.")] = 1,
+    over: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=VALUES", help="v1,v2,... or first:last:count[:log]. Repeatable.")
+    ] = None,
+    seeds: Annotated[int, typer.Option(metavar="K", help="Runs for each point; on a rig, the repeats.")] = 1,
+    on_rig: Annotated[bool, typer.Option("--on-rig", help="Drive the config's device, one run after another.")] = False,
     continuous: Annotated[bool, typer.Option("--continuous", help="The paper's feedback, with no ticks.")] = False,
     figure: FigureOption = None,
     workers: WorkersOption = None,
@@ -49,31 +52,50 @@ def sweep(
     assignments: SetOption = None,
     json: JsonOption = False,
 ) -> None:
-    """Simulate a config over a grid of values."""
+    """Repeat a config or vary its values, in simulation or on the rig."""
     from ..config.backends import is_simulated
     from ..studies.grid import parse_over
 
-    grid, overrides, write_figure = parse_over(over), checked_early(config, assignments), writer_of_figure(figure)
-    if not is_simulated(backend := api.load_config(config, overrides).plant.backend):
+    grid, overrides, write_figure = parse_over(over or []), checked_early(config, assignments), writer_of_figure(figure)
+    if not on_rig and not is_simulated(backend := api.load_config(config, overrides).plant.backend):
         complain(
-            f"A sweep leaves the rig alone. It simulates the ring of [plant.sim] in place of the {backend} backend."
+            f"A sweep leaves the rig alone. It simulates the ring of [plant.sim] in place of the {backend} backend. To "
+            "drive the rig, add --on-rig."
         )
     try:
-        rows = api.sweep(
-            config, grid, out, seeds=seeds, overrides=overrides, feedback="continuous" if continuous else "sampled",
-            workers=workers, cluster=cluster, progress=True,
-        )  # fmt: skip
+        with redirect_stdout(sys.stderr if json else sys.stdout):  # A user's law may print.
+            rows = api.sweep(
+                config, grid, out, seeds=seeds, on_rig=on_rig, overrides=overrides, workers=workers, cluster=cluster,
+                feedback="continuous" if continuous else "sampled", progress=True,
+            )  # fmt: skip
     except Interrupted:
-        complain("The finished points are kept. The same command goes on from there.")
+        if not on_rig:  # That says itself how far it got.
+            complain("The finished points are kept. The same command goes on from there.")
         raise
     write_figure(rows)
-    verdicts = Counter(row["verdict"] for row in rows)
+    verdicts, simulated = Counter(row["verdict"] for row in rows), any(row["simulated"] for row in rows)
     files = {"results": str(out / "results.csv"), "plot": str(out / "sweep.png")}
     if json:
-        say_json({"runs": len(rows), "simulated": True, "verdicts": verdicts, **files})
-    else:
+        say_json({"runs": len(rows), "simulated": simulated, "verdicts": verdicts, **files})
+        return
+    if simulated:
         say(f"Simulated {len(rows):,} run(s). No circuit was driven or measured.")
-        say_table([*((verdict, str(count)) for verdict, count in verdicts.most_common()), *files.items()])
+    else:
+        say(f"Measured {len(rows):,} run(s) on the rig.")
+    counts = [(verdict, str(count)) for verdict, count in verdicts.most_common()]
+    say_table([*counts, *([] if grid else _lifetimes(rows)), *files.items()])
+
+
+def _lifetimes(rows: "api.SweepRows") -> list[tuple[str, str]]:
+    lines = []
+    if times := [row["lifetime_s"] for row in rows if row["lifetime_s"] is not None]:
+        name = "locked since" if "groups" in rows[0] and not any(row["outlived"] for row in rows) else "lifetimes"
+        lines.append((name, f"{min(times):.4g} to {max(times):.4g} s, in {len(times):,} run(s)"))
+    if survivors := sum(bool(row["outlived"]) for row in rows):
+        lines.append(("outlived", f"{survivors:,} run(s) kept their chimera to the end of the recording"))
+    if rescued := sum(bool(row["rescues"]) and row["outlived"] is None for row in rows):
+        lines.append(("rescued", f"{rescued:,} run(s). To measure lifetimes, --set control.rescue=false"))
+    return lines
 
 
 def reproduce(

@@ -22,9 +22,8 @@ from ..control.law_settings import refuse_unsound
 from ..errors import TweezerError
 from ..models.node import NodeModel
 from ..plant import OscillatorPlant
-from ..recording.folder import META
 from ..recording.run import Run
-from .session import Session
+from .session import Session, names_own_broker
 from .supervisor import Supervisor
 
 
@@ -95,9 +94,7 @@ class Experiment:
     ) -> None:
         self.config = load_config(config, with_own(overrides, law, model, plant))
         label = re.sub(r"[^\w.-]", "_", Path(config).stem)[:40] if isinstance(config, str | os.PathLike) else "run"
-        # The config.toml of a run folder is a record, and may be anyone's.
-        recorded = isinstance(config, str | os.PathLike) and (Path(config).expanduser().parent / META).exists()
-        own_broker = not recorded or bool({"mqtt", "mqtt.url"} & set(overrides or {}))
+        own_broker = names_own_broker(config, overrides)
         folder = None if out is None else Path(out).expanduser()
         self._session = Session(
             self.config, folder, label=label, progress=progress, watch=watch, own_broker=own_broker, for_a_verdict=True

@@ -1,10 +1,11 @@
 """One run from connecting to closing, with the outputs parked on every way out."""
 
 import logging
+import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +13,7 @@ from queue import SimpleQueue
 from typing import Any, Literal, NamedTuple
 
 from .._support.files import write_new
-from ..config import Config
+from ..config import Config, ConfigSource
 from ..config.backends import backend_class
 from ..config.sections import BUILT_IN_LAWS, Change, Steering
 from ..control.controller import Command, Controller
@@ -96,6 +97,12 @@ class Stage(NamedTuple):
 
     def ending(self, ended: Literal["completed", "stopped"], parked: bool) -> Ending:
         return Ending(ended, "", self.ticker.ticks, self.ticker.slots.missed, parked, self.ticker.slots.too_old)
+
+
+def names_own_broker(source: ConfigSource, overrides: Mapping[str, Any] | None) -> bool:
+    """The config.toml of a run folder is a record, and may be anyone's."""
+    recorded = isinstance(source, str | os.PathLike) and (Path(source).expanduser().parent / run_folder.META).exists()
+    return not recorded or bool({"mqtt", "mqtt.url"} & set(overrides or {}))
 
 
 class Session:

@@ -21,6 +21,7 @@ from ..recording.push import Thinner, push
 from ..recording.recorder import Recorder
 from .pacing import NOT_DUE, Lag, Slots, WallClock, slot_from
 
+SCHEDULED_STOP = "the schedule said stop"
 _CHECK_RECORDER_NS = 50_000_000
 _FULL_BUFFER_S = 0.002  # that simulated time then waits
 _NO_EXTRAS = np.zeros(0)
@@ -70,7 +71,7 @@ class Orders:
         """Those that are due or waiting. Returns the slot at which the next is due."""
         while self._schedule and self._schedule[0][0] <= slot:
             if (command := self._schedule.popleft()[1]) is None:
-                self._inbox.stop("the schedule said stop")
+                self._inbox.stop(SCHEDULED_STOP)
             else:
                 self._give(command)
         while self._inbox.commands:

@@ -5,39 +5,90 @@ import hashlib
 import io
 import json
 import logging
-from collections.abc import Mapping
-from contextlib import suppress
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
-from .._support.files import as_text, free_name, parse_json, patiently, replace, why_unwritable, write_through
+from .._support.files import (
+    as_text,
+    free_name,
+    is_denial,
+    parse_json,
+    patiently,
+    replace,
+    why_unwritable,
+    write_through,
+)
 from ..config import Config, load_config
 from ..errors import ConfigError, TweezerError
 from ..recording.folder import refuse_if_used
 from . import grid
-from .point import SCALARS, Row
+from .point import SCALARS, Feedback, Row
 from .rows import SweepRows
 
-FORMAT = 1
-_PLAN, _JOURNAL, _TABLE, _PLOT = "sweep.json", "points.jsonl", "results.csv", "sweep.png"
-_LACKED_EARLIER = (("pattern", "heads", "drift", "simulated"), ("simulated",))  # by each earlier release's table
+_SIMULATED, _ON_RIG = 1, 2  # the formats. Earlier releases know only the first, and so leave a rig's folder alone.
+_PLAN, _JOURNAL, _TABLE, _PLOT, _LOCK = "sweep.json", "points.jsonl", "results.csv", "sweep.png", "sweep.lock"
+_LACKED_EARLIER = (  # the columns that a table may lack without having been edited
+    ("outlived", "simulated", "pattern", "heads", "drift"), ("outlived", "simulated"), ("outlived",), ("simulated",),
+)  # fmt: skip
 
 log = logging.getLogger("tweezer_hil")
 
 
 class SweepFolder:
-    """A new one, or that of an earlier sweep with the same `plan`, which is the content of sweep.json."""
+    """A new one, or that of an earlier sweep of the same kind and config.
 
-    def __init__(self, path: Path, plan: dict[str, Any]) -> None:
-        self.path, self._plan = path, plan
+    `free` has the config's values, by dotted key, in which the earlier one may differ.
+    """
+
+    def __init__(
+        self, path: Path, config: Config, feedback: Feedback, *, on_rig: bool = False, free: Mapping[str, Any] = {}
+    ) -> None:
+        self.path, self._free = path, free
+        tables = {name: table for name, table in config.as_dict().items() if name != "mqtt"}
+        self._plan: dict[str, Any] = {"format": _ON_RIG if on_rig else _SIMULATED, "feedback": feedback}
+        self._plan |= {"config": tables}
+        self._refuse_anothers()
+
+    def _refuse_anothers(self) -> None:
+        path, plan = self.path, self._plan
         try:
             earlier = parse_json((path / _PLAN).read_bytes())
         except (OSError, ValueError):
-            refuse_if_used(path)
-        else:
-            same = isinstance(earlier, dict) and all(earlier.get(key) == plan[key] for key in ("format", "feedback"))
-            if not (same and _is_the_same(earlier.get("config"), plan["config"])):
-                raise TweezerError(f"{path} holds a sweep of another config or feedback. Choose a new folder.")
+            if list(path.glob("*")) != [path / _LOCK]:  # which is all that a sweep leaves if it could not begin
+                refuse_if_used(path)
+            return
+        earlier = earlier if isinstance(earlier, dict) else {}
+        formats = earlier.get("format"), plan["format"]
+        if formats == (_SIMULATED, _ON_RIG):
+            raise TweezerError(f"{path} holds a simulated sweep, which cannot go on on the rig. Choose a new folder.")
+        if formats == (_ON_RIG, _SIMULATED):
+            raise TweezerError(
+                f"{path} holds a sweep on the rig. To go on with it, add --on-rig (in Python, on_rig=True). To "
+                "simulate, choose a new folder."
+            )
+        if isinstance(formats[0], int) and formats[0] > _ON_RIG:
+            raise TweezerError(f"{path} has format {formats[0]}, from a later release. Upgrade to go on with it.")
+        same = all(earlier.get(key) == plan[key] for key in ("format", "feedback"))
+        if not (same and _is_the_same(earlier.get("config"), plan["config"], self._free)):
+            raise TweezerError(f"{path} holds a sweep of another config or feedback. Choose a new folder.")
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Against a second sweep. The system lets go of it when this process ends, even if it is killed."""
+        with ExitStack() as opened:
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                lock = opened.enter_context(patiently(lambda: (self.path / _LOCK).open("ab")))
+            except OSError as error:
+                why = why_unwritable(error, "Choose another folder.")
+                raise TweezerError(f"cannot write to {self.path}: {why}") from None
+            if not _take(lock):
+                raise TweezerError(f"another sweep is running in {self.path}. Wait for it, or choose a new folder.")
+            self._refuse_anothers()  # One may have come and gone meanwhile.
+            yield
 
     def begin(self) -> None:
         save(self.path / _PLAN, json.dumps(self._plan, indent=1).encode())
@@ -87,6 +138,31 @@ class SweepFolder:
             raise _unwritable(earlier, error) from None
 
 
+def columns_for(runs: Sequence[tuple[Row, Config]]) -> list[str]:
+    """Those of a table of these points, up to the ones that say where a row is from."""
+    columns = dict.fromkeys([*runs[0][0], *SCALARS])
+    for _, config in runs:
+        columns |= dict.fromkeys(output.column for output in config.declared_outputs())
+        columns |= {} if config.coupling.is_the_plain_ring else {"groups": None}
+    return [*columns, "outlived"]
+
+
+def _take(lock: BinaryIO) -> bool:
+    """False if another holds it. A disk that has no locks, as some on a network, is used without."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(lock.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return not is_denial(error)
+    return True
+
+
 def save(file: Path, content: bytes) -> None:
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
@@ -101,13 +177,13 @@ def _unwritable(file: Path, error: OSError) -> TweezerError:
     )
 
 
-def _is_the_same(earlier: Any, tables: dict[str, Any]) -> bool:
+def _is_the_same(earlier: Any, tables: dict[str, Any], free: Mapping[str, Any]) -> bool:
     """It is loaded again, so that defaults which a later release adds make no difference; but never its own files."""
     own = {"ring.model": tables["ring"]["model"], "plant.backend": tables["plant"]["backend"]}
     try:
         if [earlier["ring"]["model"], earlier["plant"]["backend"]] != list(own.values()):
             return False
-        return load_config(earlier, own).as_dict() == tables
+        return load_config(earlier, {**own, **free}).as_dict() == tables
     except (ConfigError, LookupError, TypeError):
         return False
 

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..config.load import parse_assignments, plain
+from ..config import Config
+from ..config.load import load_config, parse_assignments, plain
 from ..errors import ConfigError
 
 MOST_POINTS = 100_000
@@ -64,7 +65,9 @@ def cells_of(rows: Sequence[Mapping[str, Any]], key: str) -> list[Any]:
 
 
 def points(over: Mapping[str, Iterable[Any]], seeds: int) -> list[dict[str, Any]]:
-    """Every combination, the last key changing fastest. Keys joined by commas change together."""
+    """Every combination, the last key changing fastest; of no keys, one. Keys joined by commas change together."""
+    if not isinstance(over, Mapping):
+        raise ConfigError('over: should be a dict, such as {"control.ks": [0.2, 1]}. Without one, write out="folder"')
     axes = []
     swept = [key.strip() for name in over for key in name.split(",")]
     if twice := [key for key in swept if swept.count(key) > 1]:
@@ -77,10 +80,18 @@ def points(over: Mapping[str, Iterable[Any]], seeds: int) -> list[dict[str, Any]
             each = f", each a list of {len(keys)}" if len(keys) > 1 else ""
             raise ConfigError(f"{name}: give a list of one or more values{each}")
         axes.append([dict(zip(keys, group, strict=True)) for group in groups])
-    if not axes:
-        raise ConfigError("over: name a key to sweep, such as control.ks=0.2,0.5,1")
     if seeds < 1:
         raise ConfigError(f"seeds: should be 1 or more, not {seeds}")
     if (count := seeds * math.prod(map(len, axes))) > MOST_POINTS:
         raise ConfigError(f"over: makes {count:,} runs with {seeds} seed(s); a sweep has at most {MOST_POINTS:,}")
     return [{key: value for part in parts for key, value in part.items()} for parts in itertools.product(*axes)]
+
+
+def repeats(point: Mapping[str, Any], config: Config, seeds: int) -> list[tuple[dict[str, Any], Config]]:
+    """A point's runs, each with its `seed` and its config. Where the backend takes no seed, that only counts them."""
+    first = getattr(config.plant.settings, "seed", None)
+    if not isinstance(first, int):
+        return [({**point, "seed": count}, config) for count in range(seeds)]
+    key, later = f"plant.{config.plant.table}.seed", range(first + 1, first + seeds)
+    configs = [config, *(load_config(config, {key: seed}) for seed in later)]
+    return [({**point, "seed": seed}, each) for seed, each in enumerate(configs, first)]

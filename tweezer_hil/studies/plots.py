@@ -1,6 +1,7 @@
 """A sweep's picture: lines over one key or heat maps over two, with the seeds' scatter and what was not pinned.
 
 Where networks hold no chimera, there is nothing to pin. It then shows their order, and which runs failed.
+Seeds alone are shown run by run, with their lifetimes.
 """
 
 import math
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from .._support.arrays import Floats
 from ..reports.figures import BLUE, ORANGE, Figure
@@ -20,12 +22,52 @@ _MOST_LABELS, _LONGEST_LABEL, _LONGEST_OF_A_NETWORK = 12, 12, 30
 _LEGEND: dict[str, Any] = {
     "loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "fontsize": "small", "frameon": False,
 }  # fmt: skip
-_TITLE = "Simulated runs"
 _SHARE, _SPREAD = "share of runs pinned", "$\\Delta_\\omega$"
 _OF_NETWORKS = {"order": "order |Z|", "delta_omega": _SPREAD}
 
 
 def sweep_figure(rows: Sequence[Row], keys: Sequence[str]) -> Figure:
+    figure = _over_keys(rows, keys) if keys else _run_by_run(rows)
+    simulated = any(row.get("simulated", True) for row in rows)
+    figure.suptitle("Simulated runs" if simulated else "Runs on the rig", fontweight="bold")
+    return figure
+
+
+def _run_by_run(rows: Sequence[Row]) -> Figure:
+    has_lifetimes = any(row["lifetime_s"] is not None for row in rows) and _is_of_pinning(rows)
+    figure = Figure(figsize=(13 if has_lifetimes else 11, 4), layout="constrained")
+    of_verdicts, of_spread, *of_lifetimes = figure.subplots(1, 3 if has_lifetimes else 2)
+    seeds = [row["seed"] for row in rows]
+    of_verdicts.plot(seeds, [row["verdict"] for row in rows], "o", color=BLUE)
+    of_verdicts.set(ylabel="verdict", ylim=(-0.5, len({row["verdict"] for row in rows}) - 0.5))
+    of_spread.plot(seeds, np.array([row["delta_omega"] for row in rows], dtype=float), "o", color=BLUE, clip_on=False)
+    of_spread.update_datalim([(seeds[0], 0)])  # so that the margin above suits an axis from 0
+    of_spread.autoscale_view()
+    of_spread.set(ylabel=_SPREAD, ylim=(0, None))
+    for axes in (of_verdicts, of_spread):
+        axes.set(xlabel="seed or repeat", xlim=(min(seeds) - 0.5, max(seeds) + 0.5))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    for axes in of_lifetimes:
+        _draw_survival(axes, rows)
+    return figure
+
+
+def _draw_survival(axes: Axes, rows: Sequence[Row]) -> None:
+    """A run that outlived its recording counts as alive throughout."""
+    lifetimes = sorted(row["lifetime_s"] for row in rows if row["lifetime_s"] is not None)
+    survivors = sum(bool(row["outlived"]) for row in rows)
+    runs = len(lifetimes) + survivors
+    axes.step([0, *lifetimes], 1 - np.arange(len(lifetimes) + 1) / runs, where="post", color=BLUE)
+    axes.set(xlabel="lifetime (s)", ylabel="share of runs that lived longer", xlim=(0, None), ylim=(-0.05, 1.05))
+    axes.set_title(f"{survivors} of {runs} outlived their recording", fontsize="small")
+
+
+def _is_of_pinning(rows: Sequence[Row]) -> bool:
+    has_chimeras = any(row["verdict"] in ("pinned", "drifting") for row in rows)
+    return has_chimeras or not any("groups" in row for row in rows)
+
+
+def _over_keys(rows: Sequence[Row], keys: Sequence[str]) -> Figure:
     """Keys after the first two that vary are pooled with the seeds."""
     labels = {key: [_label(row[key]) for row in rows] for key in keys}
     levels = {key: list(dict.fromkeys(labels[key])) for key in keys}
@@ -34,13 +76,11 @@ def sweep_figure(rows: Sequence[Row], keys: Sequence[str]) -> Figure:
     points: dict[tuple[int, ...], list[Row]] = {}
     for at, row in enumerate(rows):
         points.setdefault(tuple(index[key][labels[key][at]] for key in keys), []).append(row)
-    has_chimeras = any(row["verdict"] in ("pinned", "drifting") for row in rows)
-    of_pinning = has_chimeras or not any("groups" in row for row in rows)
+    of_pinning = _is_of_pinning(rows)
     if len(keys) == 2:
         return _heat_maps(points, {key: levels[key] for key in keys}, of_pinning)
 
     figure, (key,) = Figure(figsize=(11, 4), layout="constrained"), keys
-    figure.suptitle(_TITLE, fontweight="bold")
     of_share, of_spread = figure.subplots(1, 2, sharex=True)
     numeric = all(type(row[key]) in (int, float) for row in rows)
     curve = dict(sorted((float(runs[0][key] if numeric else place), runs) for (place,), runs in points.items()))
@@ -111,7 +151,6 @@ def _heat_maps(points: dict[tuple[int, ...], list[Row]], levels: dict[str, list[
     if max(map(len, points.values())) > 1:
         maps[f"standard deviation of {_SPREAD}"] = grid([_of_runs(np.std, runs) for runs in points.values()])
     figure = Figure(figsize=(4.6 * len(maps), 4), layout="constrained")
-    figure.suptitle(_TITLE, fontweight="bold")
     (x_key, x_labels), (y_key, y_labels) = levels.items()
     for axes, (name, cells) in zip(figure.subplots(1, len(maps)), maps.items(), strict=True):
         image = axes.imshow(cells, origin="lower", aspect="auto", vmin=0, vmax=1 if name == first else None)

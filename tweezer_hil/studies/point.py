@@ -141,10 +141,14 @@ def names_of_code(config: Config) -> list[tuple[str, str]]:
     return [*laws, ("ring.model", config.ring.model), ("plant.backend", config.plant.backend)]
 
 
-def runs_compiled(config: Config, feedback: Feedback) -> bool:
-    """Whether the compiled path can take it. Raises if no path can."""
+def refuse_endless(config: Config) -> None:
     if isinstance(config.loop.duration_s, str):
         raise ConfigError("loop.duration_s: a sweep's runs must end; give seconds")
+
+
+def runs_compiled(config: Config, feedback: Feedback) -> bool:
+    """Whether the compiled path can take it. Raises if no path can."""
+    refuse_endless(config)
     plain_laws = all(law in (None, *BUILT_IN_LAWS) for law in [config.control.law, *(c.law for c in config.schedule)])
     plain = plain_laws and config.output_names == GAINS and not any(change.stop for change in config.schedule)
     plant = backend_class(config.plant.backend)(config)
@@ -203,10 +207,10 @@ def scalars(
 ) -> list[Row]:
     """A sweep's row for each config, and `omega` beside it. What goes wrong with a ring is a row too."""
     configs = [load_config(each) for each in tables]
-    return [_row(*each) for each in zip(configs, simulate(configs, feedback, calibration), strict=True)]
+    return [row_of(*each) for each in zip(configs, simulate(configs, feedback, calibration), strict=True)]
 
 
-def _row(config: Config, outcome: Outcome) -> Row:
+def row_of(config: Config, outcome: Outcome) -> Row:
     if isinstance(outcome, Exception):
         verdict = "diverged" if Diverged in (type(outcome), type(outcome.__cause__)) else "failed"
         empty = dict.fromkeys(SCALARS if config.coupling.is_the_plain_ring else (*SCALARS, "groups"))
@@ -222,3 +226,14 @@ def _row(config: Config, outcome: Outcome) -> Row:
     )  # fmt: skip
     groups = {} if config.coupling.is_the_plain_ring else {"groups": result.groups}
     return dict(zip(SCALARS, values, strict=True)) | means | groups | {"omega": result.omega.tolist()}
+
+
+def outlived(result: Row, config: Config) -> bool | None:
+    """Whether its chimera lasted to the end of the recording. None if it had none, or a rescue may have renewed it."""
+    if result["lifetime_s"] is not None:
+        return False
+    is_a_chimera = result["pattern"] == "chimera" or result["verdict"] in ("pinned", "drifting")
+    end_s = float(config.loop.duration_s)
+    changes = [change for change in config.schedule if change.rescue is not None and change.at_s < end_s]
+    rescue_stayed_on = changes[-1].rescue if changes else config.control.rescue
+    return True if is_a_chimera and not (result["rescues"] and rescue_stayed_on) else None

@@ -19,7 +19,7 @@ class SweepRows(list[Row]):
     """The runs of a sweep: a plain list of dicts, which a notebook shows with its plot.
 
     Each row has the swept keys, ``seed``, the columns of results.csv such as ``verdict`` and ``delta_omega``, and
-    ``omega``, the list of the nodes' phase velocities.
+    ``omega``, the list of the nodes' phase velocities. The ``folder`` of a run on the rig is its full path.
 
     Parameters
     ----------
@@ -45,7 +45,8 @@ class SweepRows(list[Row]):
     def plot(self) -> "Figure":
         """Draw the share of runs that were pinned, and delta_omega: as lines over one key, or as maps over two.
 
-        For a network that holds no chimera, the order takes the place of that share.
+        For a network that holds no chimera, the order takes the place of that share. Of seeds alone, draw each run's
+        verdict and delta_omega, and any lifetimes.
 
         Returns
         -------
@@ -101,4 +102,5 @@ class SweepRows(list[Row]):
         if not self:
             return None
         counts = Counter(row["verdict"] for row in self).most_common()
-        return in_a_cell(f"{len(self):,} runs", ["They are simulations, not measurements."], self.plot(), counts)
+        caveat = ["They are simulations, not measurements."] if any(row.get("simulated", True) for row in self) else []
+        return in_a_cell(f"{len(self):,} runs", caveat, self.plot(), counts)

@@ -27,12 +27,11 @@ from ..models.node import NodeModel
 from ..plant import OscillatorPlant
 from ..recording.row import refuse_clashes
 from . import grid
-from .folder import FORMAT, SweepFolder, key_of, matrices_of
-from .point import SCALARS, Feedback, Row, names_of_code, runs_compiled, scalars, twin_of
+from .folder import SweepFolder, columns_for, key_of, matrices_of
+from .point import Feedback, Row, names_of_code, outlived, runs_compiled, scalars, twin_of
 from .rows import SweepRows
 from .workers import Pool, finished, pool
 
-_MARK = {"simulated": True}  # the last column
 _NUMERICS = ("numpy", "scipy", "numba")
 
 log = logging.getLogger("tweezer_hil")
@@ -40,10 +39,11 @@ log = logging.getLogger("tweezer_hil")
 
 def sweep(
     config: ConfigSource,
-    over: Mapping[str, Iterable[Any]],
-    out: str | os.PathLike[str],
+    over: Mapping[str, Iterable[Any]] | None = None,
+    out: str | os.PathLike[str] | None = None,
     *,
     seeds: int = 1,
+    on_rig: bool = False,
     overrides: Mapping[str, Any] | None = None,
     law: Law | None = None,
     model: type[NodeModel] | None = None,
@@ -53,22 +53,25 @@ def sweep(
     cluster: str | None = None,
     progress: bool = False,
 ) -> SweepRows:
-    """Simulate a config for every combination of some values, on all cores.
+    """Run a config for every combination of some values: simulated on all cores, or in turn on the rig.
 
-    It never touches hardware: a rig's config sweeps its simulated twin. After an interruption the same call goes
-    on.
+    Without `on_rig` it never touches hardware: a rig's config sweeps its simulated twin. After an interruption the
+    same call goes on.
 
     Parameters
     ----------
     config : str, path, dict or Config
         A preset's name, a TOML file, a dict of tables, or a checked config.
-    over : dict
+    over : dict, optional
         A list of values for each dotted key. Keys that are joined by commas change together, and take a list of
-        lists.
-    out : str or path
+        lists. Without it, the config is only repeated.
+    out : str or path, no default
         A new folder for results.csv and sweep.png, or that of an earlier call with the same config.
     seeds : int, default 1
-        The runs for each combination, from the config's seed on. A sweep has at most 100,000 runs.
+        The runs for each combination, from the config's seed on. On a rig that has no seed, they are plain repeats. A
+        sweep has at most 100,000 runs.
+    on_rig : bool, default False
+        Whether to drive the config's own device. Each run then gets a run folder, which its row names as ``folder``.
     overrides : dict, optional
         Values by dotted key, such as ``{"control.ks": 1}``, which replace the config's.
     law : function or ControlLaw class, optional
@@ -90,14 +93,16 @@ def sweep(
     Returns
     -------
     SweepRows
-        A list with a dict for each run. A run that blows up or trips an interlock is a row too.
+        A list with a dict for each run. A simulation that blows up or trips an interlock is a row too.
 
     Raises
     ------
     ConfigError
         If any combination is a wrong config. Nothing has then run.
     TweezerError
-        If `out` holds something else.
+        If `out` holds something else, or another sweep is running in it.
+    PlantError
+        If the rig is missing or a run on it fails. The finished runs are kept.
 
     Examples
     --------
@@ -105,7 +110,16 @@ def sweep(
     >>> [row["verdict"] for row in rows]
     ['drifting', 'pinned']
     """
-    plan = Sweep(config, over, Path(out).expanduser(), seeds, with_own(overrides, law, model, plant), feedback)
+    if out is None:
+        raise TweezerError('name a folder for the sweep, as in sweep(config, out="folder", seeds=10)')
+    over, overrides = {} if over is None else over, with_own(overrides, law, model, plant)
+    if on_rig:
+        if feedback != "sampled" or cluster or workers not in (None, 1):
+            raise TweezerError("a rig does one run at a time, tick by tick. Leave out workers, cluster and continuous.")
+        from .rig import RigSweep  # Late, because a simulated sweep needs no reports.
+
+        return RigSweep(config, over, Path(out).expanduser(), seeds, overrides, progress).run()
+    plan = Sweep(config, over, Path(out).expanduser(), seeds, overrides, feedback)
     with pool(workers, cluster) as processes:
         rows = SweepRows(plan.run(processes, "sweep" if progress else None), list(over))
     plan.folder.save_plot(rows)
@@ -123,28 +137,28 @@ class Sweep:
             raise ConfigError(f'feedback: should be "sampled" or "continuous", not {feedback!r}')
         base, self._feedback = twin_of(config, overrides), feedback
         self._points: list[tuple[Row, Config]] = []
-        laws, self._columns = LawTable(), dict.fromkeys(SCALARS)
+        laws = LawTable()
         tried: set[str] = set()
         for point in grid.points(over, seeds):
             checked = load_config(base, point)
             if checked.loop.pacing != "simulated" or checked.mqtt:
                 raise ConfigError(f"{', '.join(point)}: a sweep runs on simulated time only, with no broker")
             runs_compiled(checked, feedback)
+            if seeds > 1 and not hasattr(checked.plant.settings, "seed"):
+                raise ConfigError(f"seeds: the {checked.plant.backend} backend has no seed. To repeat, add --on-rig")
             settings, name = Plan(checked, laws).settings, checked.plant.backend
             if name not in tried and (is_reference(name) or imports_of_installed(name)):
                 _refuse_clashing_extras(checked, settings)
             tried.add(name)
-            self._columns |= dict.fromkeys(output.column for output in checked.declared_outputs())
-            self._columns |= {} if checked.coupling.is_the_plain_ring else {"groups": None}
-            first_seed, backend = getattr(checked.plant.settings, "seed", 0), checked.plant.table
-            for seed in range(first_seed, first_seed + seeds):
-                seeded = load_config(checked, {f"plant.{backend}.seed": seed}) if seed != first_seed else checked
-                self._points.append(({**point, "seed": seed}, seeded))
-
-        self.folder = SweepFolder(folder, {"format": FORMAT, "feedback": feedback, "config": base.as_dict()})
+            self._points += grid.repeats(point, checked, seeds)
+        self.folder = SweepFolder(folder, base, feedback)
 
     def run(self, workers: Pool, label: str | None) -> list[Row]:
-        self.folder.begin()
+        with self.folder.held():
+            self.folder.begin()
+            return self._run(workers, label)
+
+    def _run(self, workers: Pool, label: str | None) -> list[Row]:
         fingerprints = {files: files.fingerprint() for files in {_Files.of(config) for _, config in self._points}}
         if changed := {name for files in fingerprints for each in files.imports() for name in each.changed_in_memory()}:
             log.warning(
@@ -167,9 +181,12 @@ class Sweep:
                 done |= new
                 self.folder.add_to_journal(new)
         finally:
-            points = zip(keys, self._points, strict=True)
-            rows = [point | done[key] | _MARK for key, (point, _) in points if key in done]
-            self.folder.save_table(rows, [*self._points[0][0], *self._columns, *_MARK])
+            rows = [
+                point | done[key] | {"outlived": outlived(done[key], config), "simulated": True}
+                for key, (point, config) in zip(keys, self._points, strict=True)
+                if key in done
+            ]
+            self.folder.save_table(rows, [*columns_for(self._points), "simulated"])
         return rows
 
     def _keys(self, fingerprints: Mapping[_Files, str], done: Mapping[str, Row]) -> list[str]:
@@ -191,8 +208,8 @@ class Sweep:
             log.warning(f"{outdated:,} finished run(s) are run again, as your files or the software have changed.")
         if unversioned:
             log.warning(
-                f"{unversioned:,} run(s) in {self.folder.path} are from an earlier release, and are kept as it computed "
-                "them. To have this release compute them, choose a new folder."
+                f"{unversioned:,} run(s) in {self.folder.path} are from an earlier release, and are kept as it "
+                "computed them. To have this release compute them, choose a new folder."
             )
         return keys
 
