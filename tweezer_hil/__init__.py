@@ -24,9 +24,10 @@ if TYPE_CHECKING:
     from .recording.export import export
     from .recording.run import Run
     from .reports.analyzing import analyze
+    from .reports.file_results import FileAnalysis
     from .reports.listing import RunRows, runs
     from .reports.nodes import LearntNodes
-    from .reports.results import Analysis, FileAnalysis
+    from .reports.results import Analysis
     from .studies.rows import SweepRows
     from .studies.sweeps import sweep
 
@@ -54,7 +55,8 @@ _HOMES = {
     "reports.analyzing": ("analyze",),
     "reports.listing": ("RunRows", "runs"),
     "reports.nodes": ("LearntNodes",),
-    "reports.results": ("Analysis", "FileAnalysis"),
+    "reports.results": ("Analysis",),
+    "reports.file_results": ("FileAnalysis",),
     "studies.rows": ("SweepRows",),
     "studies.sweeps": ("sweep",),
 }

@@ -23,7 +23,8 @@ from ..readers.memory import is_a_frame
 from ..readers.waves import read
 from ..recording.folder import is_of_a_simulation
 from ..recording.run import Run
-from .results import Analysis, FileAnalysis, PathLike
+from .file_results import FileAnalysis
+from .results import Analysis, PathLike
 
 _KEYWORDS = {
     "--interval": "interval_s", "--columns": "columns", "--time-unit": "time_unit", "--decimal": "decimal",
