@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import ENDLESS, wait_until
 
 import tweezer_hil as th
 from tweezer_hil.analysis import measures
@@ -86,7 +87,7 @@ def test_each_step_is_judged_under_its_own_target_unless_it_is_too_short(every):
     assert [step.settings["target"] for step in steps] == [12.5, 24, 6, 8]
     assert steps[3].position == pytest.approx(8, abs=1)
     assert steps[1].summary() == th.analyze(run, start_s=1, end_s=31).summary()
-    assert "too short" in repr(steps)
+    assert ("too short" in repr(steps), "verdicts differ" in repr(steps)) == (True, False)
 
 
 def test_the_way_up_and_the_way_down_of_a_strength():
@@ -98,7 +99,7 @@ def test_the_way_up_and_the_way_down_of_a_strength():
     order = steps.plot().axes[0]
     drawn = {line.get_label(): list(line.get_xdata()) for line in order.lines}
     assert (order.get_xlabel(), drawn["way up"], drawn["way down"]) == ("strength", [0.002, 0.02, 0.04], [0.02, 0])
-    assert "<table" in steps._repr_html_()
+    assert all(text in steps._repr_html_() for text in ("<table", "verdicts differ"))
     with pytest.raises(th.TweezerError, match="no number 'kz'"):
         steps.plot("kz")
 
@@ -108,6 +109,14 @@ def test_a_weaker_strength_is_given_longer_and_none_gives_no_synchrony():
     strong, weak, off = th.analyze(th.run(ring, overrides=stepped("strength", [0.05, 0.005, 0], 30))).steps
     assert ("for settling" in strong.reason, "for settling" in weak.reason) == (False, True)
     assert (off.verdict, off.reason[:17]) == ("undecided", "The strength is 0")
+
+
+def test_a_commanded_change_begins_a_step_too():
+    with th.Experiment("vdp12", "run", overrides=ENDLESS) as experiment:
+        wait_until(lambda: (rows := Path("run/rows.bin")).exists() and rows.stat().st_size)
+        experiment.change(ka=3)
+        wait_until(lambda: th.Run("run").changes)
+    assert [step.settings["ka"] for step in th.analyze("run").steps] == [2, 3]
 
 
 def test_of_thousands_of_steps_a_report_analyzes_a_hundred(monkeypatch):

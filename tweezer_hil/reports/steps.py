@@ -130,6 +130,10 @@ class Steps(list[Step]):
 
     def _remarks(self) -> list[str]:
         remarks = []
+        if len({step.verdict for step in self} - {"undecided"}) > 1:
+            remarks.append(
+                "The steps' verdicts differ, so the verdict and the averages of the whole mix several states."
+            )
         if undecided := [at for at, step in enumerate(self[:MOST_SHOWN]) if step.verdict == "undecided"]:
             remarks.append(f"Step {undecided[0]} is undecided. {self[undecided[0]].reason}")
         if unsettled := sum(step._stretch.settled_s >= step.end_s for step in self[:MOST_SHOWN]):  # noqa: SLF001
