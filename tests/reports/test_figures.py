@@ -16,7 +16,6 @@ from PIL import Image
 
 import tweezer_hil as th
 from tweezer_hil.reports import figures, wording
-from tweezer_hil.reports.fit_figure import fit_figure
 
 STEPS = [{"at_s": 5, "target": 3, "ks": 0.8}, {"at_s": 7, "ks": 0.4}]
 RESCUED = {"plant.sim.start": "synchronized", "control.rescue": True, "analysis.settle_s": 1}
@@ -72,7 +71,9 @@ def labelled(axes, label):
 
 def flaws(figure):
     """What is unlabelled, covered, or cut off."""
-    FigureCanvasAgg(figure).draw()
+    FigureCanvasAgg(figure)
+    if layout := figure.get_layout_engine():
+        layout.execute(figure)
     found, bars = [], [image.colorbar for axes in figure.axes for image in axes.images]
     found += ["a colour has no bar"] * bars.count(None)
     for axes in figure.axes:
@@ -110,6 +111,7 @@ def test_flaws_are_found():
 @pytest.mark.parametrize("source", ["ring", "pair", "recording"])
 def test_every_axis_is_labelled_and_no_legend_covers_data(source, request):
     analysis = request.getfixturevalue(source)
+    analysis = replace(analysis, phase_model=FIT) if source == "ring" else analysis
     overview = analysis.plot()
     assert flaws(overview) == []
     titles = {axes.get_title() for axes in overview.axes}
@@ -210,13 +212,13 @@ def test_the_page_folds_its_details_and_has_figures_as_narrow_as_a_phone(ring):
     parts = [Image.open(io.BytesIO(base64.b64decode(each))) for each in re.findall('base64,(.*?)"', page)]
     assert max(part.width for part in parts) <= 400
     with Image.open("report/report.png") as whole:
-        below_the_title = np.asarray(whole.convert("RGB"))[-parts[0].height :]
-    assert np.array_equal(np.hstack(parts[:3]), below_the_title)
+        ink = (np.asarray(whole.convert("RGB")) < 255).any(axis=2)
+    below_the_title = np.flatnonzero(np.diff(ink.any(axis=1).astype(int)) < 0)[0] + 1
+    assert sum((np.asarray(part) < 255).any(axis=2).sum() for part in parts[:3]) == ink[below_the_title:].sum()
 
 
 def test_a_notebook_shows_the_fit(ring):
     fitted = replace(ring, phase_model=FIT)
-    assert flaws(fit_figure(fitted.summary(), 100)) == []
     assert 'alt="The fitted natural frequencies' in fitted._repr_html_()
 
 

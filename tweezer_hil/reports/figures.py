@@ -23,7 +23,7 @@ from matplotlib.image import AxesImage
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
-from PIL import Image
+from PIL import Image, ImageOps
 from scipy.ndimage import uniform_filter1d
 
 from .._support.arrays import Floats
@@ -91,13 +91,14 @@ def in_columns(
 
 
 def cut_into_columns(figure: PlainFigure, picture: bytes) -> list[bytes]:
-    """From the PNG of a figure that is `in_columns`, that of each column."""
+    """From the PNG of a figure that is `in_columns`, that of each column, down to its last ink."""
     whole, parts = Image.open(io.BytesIO(picture)).convert("RGB"), []
     for column in figure.subfigs:
         left, bottom, right, top = column.bbox_relative.extents
         edges = np.rint(np.array([left, 1 - top, right, 1 - bottom]) * np.tile(whole.size, 2))
-        stream = io.BytesIO()
-        whole.crop(tuple(edges)).save(stream, "PNG")
+        part, stream = whole.crop(tuple(edges)), io.BytesIO()
+        *_, last_ink = ImageOps.invert(part).getbbox() or part.size
+        part.crop((0, 0, part.width, last_ink)).save(stream, "PNG")
         parts.append(stream.getvalue())
     return parts
 

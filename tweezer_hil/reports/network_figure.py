@@ -122,7 +122,7 @@ def _draw_arrows(axes: Axes, weights: Floats, colours: Floats) -> None:
         if len(sizes):
             span = " to ".join(dict.fromkeys(f"{each:+.3g}" for each in (sizes.min(), sizes.max())))
             axes.plot([], [], color=colour, linewidth=2, label=f"weight {span}")
-    axes.set(xlim=(-1.3, 1.3), ylim=(-1.3, 1.3), aspect="equal")
+    axes.set(xlim=(-1.3, 1.3), ylim=(-1.3, 1.3), aspect="equal", anchor="N")
     axes.axis("off")
 
 

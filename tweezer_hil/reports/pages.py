@@ -59,7 +59,7 @@ def render(analysis: RunMeasures, summary: dict[str, Any], of_the_nodes: str, of
         "<h2>Measures</h2>" + _table(wording.measures(summary) + wording.of_the_run(summary)),
         of_the_steps,
         _groups(analysis, summary),
-        _phase_model(summary, run.config.ring.f0_hz),
+        _phase_model(summary, run.config.ring.f0_hz) if run.ticks else "",
         _trims(analysis, summary),
         of_the_nodes,
         _changes(analysis) + _notes(analysis),
@@ -176,7 +176,7 @@ def _groups(analysis: RunMeasures, summary: dict[str, Any]) -> str:
         [_columns(links_figure(panels_of_run(analysis)), "The links, and each node's lag")] if config.is_a_ring else []
     )
     if summary["locked"]:
-        parts += [f"<p>{escape(wording.LAGS)}</p>", _table(wording.lags(summary))]
+        parts += [_paragraphs([wording.LAGS]), f'<div class="numbers">{_table(wording.lags(summary))}</div>']
     return (
         f"<h2>{'Links and locked groups' if config.is_a_ring else 'Locked groups'}</h2>" + "".join(parts)
         if parts
@@ -204,7 +204,7 @@ def _changes(analysis: RunMeasures) -> str:
     changes, rows = analysis.run.changes, []
     for change in changes[:_MOST_CHANGES_LISTED]:
         tick, time_s = change.pop("tick"), change.pop("time_s")
-        rows.append((f"tick {tick:,}", f"{time_s:.6g} s", wording.of_a_change(change)))
+        rows.append((f"{time_s:.6g} s", f"tick {tick:,}", wording.of_a_change(change)))
     if len(changes) > len(rows):
         rows.append(("", "", f"and {len(changes) - len(rows):,} more"))
     return "<h2>Changes</h2>" + _table(rows) if rows else ""
