@@ -175,6 +175,7 @@ def test_the_report_of_two_nodes_says_nothing_of_a_ring():
     labels = [each.get_text() for each in figure.findobj(lambda artist: hasattr(artist, "get_text"))]
     assert not re.findall(OF_A_RING, "\n".join([text, *labels]))
     assert "kick" in labels
+    assert re.findall("<details><summary>(.*?)</summary>", text) == ["Timing", "Set-up", "Config"]
     for said in ("in antiphase", "does not determine", "node 2 is kicked by 0.25 turns", "[0.0, 1.0],"):
         assert said in text
     assert analysis.summary()["mean_gains"] == [None, None]

@@ -1,6 +1,5 @@
 """The panels of an analysis, alone and in the report, judged by what is drawn."""
 
-import base64
 import io
 import math
 import re
@@ -206,15 +205,18 @@ def test_a_lag_is_drawn_as_the_table_gives_it(pair, lag):
     assert alone(lagging, "phases").lines[0].get_ydata() == pytest.approx(lag)
 
 
-def test_the_page_folds_its_details_and_has_figures_as_narrow_as_a_phone(ring):
-    page = ring.save_report("report").read_text(encoding="utf-8")
-    assert re.findall("<details><summary>(.*?)</summary>", page) == ["Timing", "Set-up", "Config"]
-    parts = [Image.open(io.BytesIO(base64.b64decode(each))) for each in re.findall('base64,(.*?)"', page)]
-    assert max(part.width for part in parts) <= 400
-    with Image.open("report/report.png") as whole:
-        ink = (np.asarray(whole.convert("RGB")) < 255).any(axis=2)
-    below_the_title = np.flatnonzero(np.diff(ink.any(axis=1).astype(int)) < 0)[0] + 1
-    assert sum((np.asarray(part) < 255).any(axis=2).sum() for part in parts[:3]) == ink[below_the_title:].sum()
+@pytest.mark.fast
+def test_a_figure_is_cut_into_columns_for_a_phone_and_loses_only_its_title():
+    def ink(picture):
+        return (np.asarray(Image.open(io.BytesIO(picture)).convert("RGB")) < 255).any(axis=2)
+
+    columns = [[lambda axes: axes.set_ylabel("left")], [lambda axes: axes.set_title("right")]]
+    figure = figures.in_columns(columns, height=2, title="Title")
+    picture = figures.png(figure)
+    whole, parts = ink(picture), list(map(ink, figures.cut_into_columns(figure, picture)))
+    below_the_title = np.flatnonzero(np.diff(whole.any(axis=1).astype(int)) < 0)[0] + 1
+    assert [part.shape[1] for part in parts] == [400, 400]
+    assert sum(part.sum() for part in parts) == whole[below_the_title:].sum()
 
 
 def test_a_notebook_shows_the_fit(ring):
