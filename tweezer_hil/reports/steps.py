@@ -107,7 +107,7 @@ class Steps(list[Step]):
             of_domain = partial(panel, "Centre of the incoherent domain", positions, ylabel="node")
         of_verdicts = partial(
             panel, "Verdict", [verdicts.index(step.verdict) for step in self], yticks=range(len(verdicts)),
-            yticklabels=verdicts, ylim=(-0.5, max(len(verdicts), 1) - 0.5),
+            yticklabels=verdicts, ylabel="verdict", ylim=(-0.5, max(len(verdicts), 1) - 0.5),
         )  # fmt: skip
         simulated = any(is_of_a_simulation(step.run.meta) for step in self[:1])
         return in_columns([[of_order], [of_domain], [of_verdicts]], 3.8, "Simulated steps" if simulated else "")
