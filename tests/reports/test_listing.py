@@ -92,7 +92,7 @@ def test_every_kind_of_run_gets_an_honest_row():
 
 
 def test_the_runs_of_all_releases_list_and_a_backends_keys_count_only_among_its_runs():
-    assert [row["ended"] for row in th.runs(SAMPLES)] == ["completed"] * len(list(SAMPLES.glob("run-*")))
+    assert [row["ended"] for row in th.runs(SAMPLES)] == ["completed"] * len(list(SAMPLES.rglob("run.json")))
     stored("runs/a")
     stored("runs/b", {"plant.sim.seed": 1})
     stored("runs/c", {"plant": {"backend": "serial", "serial": {"port": "COM3"}}})
