@@ -101,7 +101,7 @@ class RigSweep:
         if _is_finished(run):
             self._count(key, run)
         else:
-            log.info(f"{run.folder} was broken off. It is kept, but not counted.")
+            log.info(f"the run in {run.folder} was broken off. It is kept, but not counted.")
 
     def _tell_of_earlier_runs(self) -> None:
         starts = {key[: key.rfind("}") + 1] for key in map(str, self._done.keys() - self._points.keys())}
