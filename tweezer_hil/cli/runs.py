@@ -1,7 +1,7 @@
 """The commands that make and read runs, and that analyze them or an instrument's files."""
 
 import sys
-from contextlib import redirect_stdout
+from contextlib import nullcontext, redirect_stdout
 from json import dumps
 from pathlib import Path
 from textwrap import indent
@@ -66,9 +66,16 @@ def run(
     watch: Annotated[bool, typer.Option("--watch", help="Serve a live page, with controls.")] = False,
 ) -> None:
     """Run the loop, record it, and write a report."""
-    overrides, status = checked_early(config, assignments), 0
+    overrides = checked_early(config, assignments)
     with redirect_stdout(sys.stderr if json else sys.stdout):  # A user's law may print.
         experiment = api.Experiment(config, out, overrides=overrides, progress=True, watch=watch)
+    with experiment._keeping_its_page() if watch else nullcontext():  # noqa: SLF001
+        _run_and_report(experiment, json)
+
+
+def _run_and_report(experiment: "api.Experiment", json: bool) -> None:
+    status = 0
+    with redirect_stdout(sys.stderr if json else sys.stdout):
         try:
             experiment.run()
         except RunFault:

@@ -210,6 +210,15 @@ class Experiment:
         """
         return self._supervisor.wait()
 
+    @contextmanager
+    def _keeping_its_page(self) -> Iterator[None]:
+        """The live page outlasts the run until the block ends, and so can link to a report that the block writes."""
+        self._session.keeps_its_page = True
+        try:
+            yield
+        finally:
+            self._session.dismiss_the_writer()
+
     def __enter__(self) -> Self:
         return self.start()
 

@@ -123,6 +123,7 @@ class Session:
         self.folder: Path | None = None
         self.armed = threading.Event()
         self.ticking = False
+        self.keeps_its_page = False  # after the run, until `dismiss_the_writer`
         self._out, self._label, self._progress, self._watch = out, label, progress, watch
         self._own_broker, self._only_lesson, self._for_a_verdict = own_broker, only_lesson, for_a_verdict
         self._meta_lock, self._notices, self._plan = threading.Lock(), Notices(), Plan(config)
@@ -183,6 +184,10 @@ class Session:
         log.error(ending.reason)
         if ending.parked:
             log.warning(f"The outputs are parked. The data is in {self.folder}.")
+
+    def dismiss_the_writer(self) -> None:
+        if self._recorder:
+            self._recorder.dismiss()
 
     def _connect(self, breakable: Breakable) -> None:
         plant, warn = self._plant, self._notices.warn
@@ -336,9 +341,11 @@ class Session:
                 errors.append(error)
         self._keep_the_sound_nodes(errors)
         ending = self._conclude(ended, parked, errors)
-        if recorder:
+        if recorder and self.keeps_its_page:
+            recorder.confirm_ending()
+        else:
             with suppress(Abort), breakable():
-                recorder.dismiss()
+                self.dismiss_the_writer()
         if ending.ended == "fault":
             raise RunFault(ending.reason, self.home) from errors[0]
         if errors:

@@ -142,9 +142,14 @@ class Recorder:
             except OSError as error:
                 raise _disk_error(rows, error.errno or 0) from None
 
+    def confirm_ending(self) -> None:
+        """Once it is recorded. The writer process tells of it at once, and keeps its page until it is dismissed."""
+        self._say(b"done")
+
     def dismiss(self) -> None:
         """Once the ending is recorded: let the writer process finish its telemetry, and see it go."""
-        self._say(b"done")
+        self.confirm_ending()
+        self._say(b"go")
         try:
             with suppress(subprocess.TimeoutExpired):
                 self._writer.wait(self._linger_s + _PATIENCE_S)

@@ -1,6 +1,7 @@
 """Saves rows until the loop says "end" on standard input, or dies.
 
-Before that, each line is a warning to record. A line after it says that the ending is recorded.
+Before that, each line is a warning to record. A line after it says that the ending is recorded, and one more that
+any report has been written.
 """
 
 import errno
@@ -35,7 +36,7 @@ class Writer:
         rows, self._buffer = list(self._buffers.items())[-1]  # The run's own comes after any lesson's.
         self._folder, self._events = rows.parent, EventFile(rows.parent)
         self._loop_ended, self._in_order, self._saved, self._over = (threading.Event() for _ in range(4))
-        self._pipe_is_done = threading.Event()
+        self._pipe_is_done, self._dismissed = threading.Event(), threading.Event()
 
     def run(self) -> None:
         _in_thread(self._listen)
@@ -57,6 +58,9 @@ class Writer:
         self._events.catch_up()
         self._over.set()
         progress.join(1)
+        if self._in_order.is_set():
+            self._wait_while_the_loop_lives(self._dismissed)
+        self._dismissed.set()
         telemetry.join(self._jobs.get("linger_s", 0))
 
     def _save(self, files: Mapping[RowBuffer, BinaryIO]) -> None:
@@ -82,18 +86,23 @@ class Writer:
             if self._from_loop.readline():
                 self._in_order.set()
         self._pipe_is_done.set()
+        self._from_loop.readline()
+        self._dismissed.set()
 
     def _see_the_loop_out(self, _: str) -> None:
         """A closing console tells this process first, and tells the loop only when this one has gone."""
         self._buffer.writer.closing = 1
         self._over.wait(_CLOSING_S)
 
-    def _watch_the_loop(self) -> None:
+    def _wait_while_the_loop_lives(self, heard: threading.Event) -> None:
         if sys.platform == "win32":  # It has no fork, and a parent's id stays the same after its death.
-            self._pipe_is_done.wait()
+            heard.wait()
         else:  # The pipe alone would not do: a child that the loop's program forked keeps it open.
-            while not self._pipe_is_done.wait(0.02) and os.getppid() == self._parent:
+            while not heard.wait(0.02) and os.getppid() == self._parent:
                 pass
+
+    def _watch_the_loop(self) -> None:
+        self._wait_while_the_loop_lives(self._pipe_is_done)
         self._loop_ended.set()
         if self._jobs.get("park") and not self._in_order.is_set():
             self._park(self._folder, **self._jobs["park"])
@@ -119,7 +128,8 @@ class Writer:
 
     def _publish(self) -> None:
         try:
-            self._telemetry(self._folder, self._buffer, self._events, self._over, **self._jobs["telemetry"])
+            options = self._jobs["telemetry"]
+            self._telemetry(self._folder, self._buffer, self._events, self._over, self._dismissed, **options)
         except Exception as error:
             print(f"WARNING: MQTT and the live page have stopped; the run goes on. ({error!r})", file=sys.stderr)
 

@@ -2,11 +2,13 @@
 
 import asyncio
 import math
+import re
 import sys
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,13 +17,15 @@ import numpy as np
 from .._support.arrays import Floats
 from .._support.files import patiently
 from ..analysis.digest import WINDOW, Digest, centre_of, thinning
+from ..analysis.facts import LEAST_ORDER, NEAR_SYNCHRONY
 from ..analysis.measures import conclude, settle_sense
-from ..analysis.verdict import Decision
+from ..analysis.verdict import Decision, seconds
 from ..config import Config
+from ..control.registers import BuiltIn
 from ..coupling.interface import LESSON_STEPS
 from ..recording.buffer import RowBuffer
 from ..recording.events import EventFile
-from ..recording.folder import LEARNING, Ending, is_of_a_simulation, read_ending
+from ..recording.folder import LEARNING, STATUS, Ending, is_of_a_simulation, read_ending
 from ..recording.phases import usable_rows
 from ..recording.row import SETTING
 from ..recording.run import Run, lost_an_input
@@ -35,6 +39,16 @@ _JUDGE_EVERY_S, _MOST_NODES_DRAWN = 2.0, 256
 _RECENT = 10  # coupling times, over which the position is taken
 _COPIED = ("time_s", "order", "ks", "ka", "target", "rescue", "mode")
 _MOST_SIGNALS, _SIGNAL_POINTS, _POINTS_A_PERIOD = 24, 96, 24  # that are shown of the learning
+# The analysis speaks of a finished record. These turn its words into ones for a run that is still going.
+_WHILE_RUNNING = {
+    r"The run ended too soon": "It is too soon",
+    r"The run is too short to tell: (.+?) remain": r"It is too soon to tell: there are \1",
+    r"The record is too short to tell.*": "It is too soon to tell.",
+    r" to the end": " on",
+    r" near the end,": "",
+    r"; (run|record) longer(?=\.)| Record longer[^.]*\.": "",
+}
+_MOMENT = re.compile(r"\b(at|about|[Ff]rom|since|Until) (?:([\d,.]+) s\b|the start)")
 
 Seen = TypeVar("Seen")
 
@@ -45,6 +59,8 @@ class LiveView:
     def __init__(self, run: Run) -> None:
         self._run, self._ring = run, run.coupling.ring
         ring, self._copied = self._ring, (*_COPIED, *(("strength", "kicks") if run.steerable else ()))
+        self._params = [SETTING + key for key in run.changeable_settings]
+        self._settings = ["law", "ks", "ka", *self._params, *(["strength"] if run.steerable else [])]
         self._stride = max(thinning(ring, run.info.rate_hz), run.config.record.every)
         self._step_s = self._stride / run.info.rate_hz
         self._adder = Adder(ring, self._step_s, run.info.skew_s, len(run.config.output_names), run.coupling.inputs())
@@ -55,7 +71,7 @@ class LiveView:
         )
         self._kept: dict[str, Floats] = {}
         self._latest: dict[str, Any] = {}
-        self._seen, self._last_step, self._judged_at = 0, -1.0, 0.0
+        self._seen, self._last_step, self._judged_at, self._changed_s = 0, -1.0, -math.inf, 0.0
         self._finding, self._profile = Decision("undecided", "The nodes are settling."), np.zeros(0)
 
     def look(self) -> tuple[dict[str, Any], dict[str, Any]] | None:
@@ -75,6 +91,7 @@ class LiveView:
         if not (self._kept and (latest or lost_an_input(run))):
             return None
         self._latest = latest = latest or self._latest
+        self._notice_changes()
         if lost_an_input(run):
             self._finding = Decision("undecided", f"The run was ended because {run.reason}")
         elif time.monotonic() > self._judged_at + _JUDGE_EVERY_S:
@@ -88,14 +105,43 @@ class LiveView:
             "f0_hz": self._ring.f0_hz,
             "row_s": run.config.record.every / run.info.rate_hz,
             "reason": self._finding.reason,
+            "unheld": self._why_unheld(latest),
             "gain": self._ring.equations.gain.symbol,
         }
 
+    def _notice_changes(self) -> None:
+        """What the nodes did under other settings says nothing of these, so the verdict begins anew."""
+        kept = self._kept
+        before = np.flatnonzero(np.any([kept[name] != kept[name][-1] for name in self._settings], axis=0))
+        if len(before) and (changed_s := float(kept["time_s"][before[-1] + 1])) > self._changed_s:
+            self._changed_s, self._finding = changed_s, Decision("undecided", "The settings have just changed.")
+
+    def _why_unheld(self, latest: dict[str, Any]) -> str:
+        """A sentence, if no chimera is being held at this moment, whatever the verdict says of the time before."""
+        config = self._run.config
+        if self._run.steerable and latest["strength"] == 0:
+            return "The strength is 0, so nothing couples the nodes."
+        if not (config.is_a_ring and config.gains_act):
+            return ""
+        if latest["law"] == BuiltIn.CONSTANT:
+            return "The law is constant, so nothing holds a chimera."
+        if latest["law"] == BuiltIn.TWEEZER and latest["ks"] == 0:
+            return "Ks is 0, so nothing keeps a chimera alive."
+        if latest["law"] == BuiltIn.TWEEZER and latest["ka"] == 0:
+            return "Ka is 0, so nothing holds a chimera in place."
+        order = float(self._kept["order"][-self._recent_rows :].mean())
+        if self._finding.verdict == "pinned" and not LEAST_ORDER < order < NEAR_SYNCHRONY:
+            return f"|Z| is now {order:.2f}, so the chimera may have collapsed."
+        return ""
+
+    @property
+    def _recent_rows(self) -> int:
+        return math.ceil(_RECENT * self._ring.coupling_time_s / self._step_s)
+
     def _numbers(self, latest: dict[str, Any], worst: dict[str, float]) -> dict[str, Any]:
         run = self._run
-        settings = [SETTING + key for key in run.changeable_settings]
         flat: dict[str, Any] = {"unix_us": time.time_ns() // 1000, "tick": int(latest["tick"])}
-        flat |= {name: float(latest[name]) for name in (*self._copied, *self._outputs, *settings)}
+        flat |= {name: float(latest[name]) for name in (*self._copied, *self._outputs, *self._params)}
         flat |= {f"{name.removesuffix('_s')}_us": round(value * 1e6, 1) for name, value in worst.items()}
         flat |= {"missed": int(latest["slot"] - latest["tick"]), "dropped": run.dropped}
         flat["simulated"] = int(is_of_a_simulation(run.meta))
@@ -103,7 +149,7 @@ class LiveView:
         return flat | {key: value for key in ("pattern", "heads", "drift") if (value := getattr(self._finding, key))}
 
     def _position(self) -> float:
-        recent = self._since(-1 - math.ceil(_RECENT * self._ring.coupling_time_s / self._step_s))
+        recent = self._since(-1 - self._recent_rows)
         return round(centre_of(recent["local_order"][None]), 2)
 
     def _arrays(self, latest: dict[str, Any]) -> dict[str, Floats]:
@@ -127,7 +173,9 @@ class LiveView:
         added = usable if self._adder.from_x_alone else picked
         totals = self._adder.totals({name: values[added] for name, values in rows.items()})
         if len(picked):
-            new = {name: rows[name][picked] for name in (*self._copied, "state", "trims") if name in rows}
+            new = {
+                name: rows[name][picked] for name in (*self._copied, *self._settings, "state", "trims") if name in rows
+            }
             new["totals"] = totals[np.isin(added, picked)]
             before = self._kept or {name: values[:0] for name, values in new.items()}
             self._kept = {name: np.concatenate([before[name], values])[-self._most :] for name, values in new.items()}
@@ -135,7 +183,7 @@ class LiveView:
     def _judge(self) -> None:
         self._judged_at, kept = time.monotonic(), self._kept
         start_s, end_s = kept["time_s"][[0, -1]]
-        settle_s = max(self._run.config.settle_s - start_s, 0.0)
+        settle_s = max(self._run.config.settle_s, self._changed_s, start_s) - start_s
         first = 0
         if settle_s < end_s - start_s:
             digest = Digest(
@@ -150,7 +198,8 @@ class LiveView:
             digest.add(kept | {"time_s": kept["time_s"] - start_s})
             changes = self._run.changes if self._run.steerable else []
             digest.note_changes([change | {"time_s": change["time_s"] - start_s} for change in changes])
-            self._finding = conclude(digest)
+            finding = conclude(digest)
+            self._finding = replace(finding, reason=_as_of_now(finding.reason, start_s))
             # The profile is of the time since the target last moved, or the coupling was steered.
             before = [kept[name] != kept[name][-1] for name in ("target", "strength", "kicks") if name in kept]
             moved = np.flatnonzero(np.any(before, axis=0) | (kept["time_s"] < start_s + settle_s))
@@ -164,6 +213,13 @@ class LiveView:
     def _omega_since(self, row: int) -> Floats:
         added = self._since(row)
         return added["phase"] / (float(added["followed_s"]) * self._ring.units_per_s or math.inf)
+
+
+def _as_of_now(reason: str, start_s: float) -> str:
+    """The analysis saw only the rows from `start_s` on, and counted its moments from there."""
+    for words, live_words in _WHILE_RUNNING.items():
+        reason = re.sub(words, live_words, reason)
+    return _MOMENT.sub(lambda said: f"{said[1]} {seconds(start_s + float((said[2] or '0').replace(',', '')))}", reason)
 
 
 class LessonView:
@@ -223,15 +279,20 @@ _FRAME_S = 0.1
 
 
 def tell(
-    folder: Path, buffer: RowBuffer, events: EventFile, over: threading.Event, watch: bool, own_broker: bool
-) -> None:
-    """Until the run is `over`, and then for as long as its loggers need and the config allows."""
+    folder: Path, buffer: RowBuffer, events: EventFile, over: threading.Event, dismissed: threading.Event, watch: bool,
+    own_broker: bool,
+) -> None:  # fmt: skip
+    """Until the run is `over`, and then for as long as its loggers need and the config allows.
+
+    A page stays until this process is `dismissed`, by when any report has been written.
+    """
     run = Run(folder)
     mqtt, receiver = run.config.mqtt, CommandReceiver(run, buffer, events, over)
     page = Page(lambda values: receiver.submit(values, "page")) if watch else None
     publisher = Publisher(run, mqtt, _warn, receiver, own_broker=own_broker) if mqtt else None
     teller, give_up_at = _Teller(run, events, page, publisher), math.inf
     if page:
+        page.show({"folder": str(folder), "report": "awaited"})
         page.open(_say)
 
     async def look() -> None:
@@ -239,6 +300,9 @@ def tell(
         ending = await teller.until_over(over, lambda: buffer.loop.pushed > 0)
         if publisher and mqtt:
             publisher.learning, publisher.ending, give_up_at = None, ending, time.monotonic() + mqtt.linger_s
+        if page:
+            await asyncio.to_thread(dismissed.wait)
+            await asyncio.to_thread(lambda: page.hand_over(_report_in(folder)))
 
     async def work() -> None:
         await asyncio.gather(look(), *([publisher.serve(lambda: time.monotonic() < give_up_at)] if publisher else []))
@@ -247,6 +311,15 @@ def tell(
     if mqtt and publisher and publisher.loggers and not publisher.complete:
         command = f"tweezer publish {folder} --url {mqtt.url}"
         _warn(f"a logger lacks part of this run.{publisher.doubt} Send it later with: {command}")
+
+
+def _report_in(folder: Path) -> bytes | None:
+    """Not one that somebody made of the run's first part, before its ending was recorded."""
+    report = folder / "report.html"
+    with suppress(OSError):
+        if report.stat().st_mtime_ns >= (folder / STATUS).stat().st_mtime_ns:
+            return patiently(report.read_bytes)
+    return None
 
 
 class _Teller:
@@ -272,7 +345,6 @@ class _Teller:
             ending = Ending("crashed", "the run was killed")
         if self._page:
             self._page.show({"state": ending.ended, "parked": ending.parked, "because": ending.reason})
-            await asyncio.sleep(3 * _FRAME_S)  # for the browser to fetch that
         return ending
 
     async def _follow(

@@ -1,10 +1,12 @@
 """Serves the live page on loopback."""
 
 import json
+import math
 import os
 import secrets
 import sys
 import threading
+import time
 import webbrowser
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -16,16 +18,23 @@ from .._support.files import parse_json
 from ..errors import TweezerError
 
 _FRAMES_KEPT, _EVENTS_SHOWN, _LARGEST_COMMAND = 600, 8, 16 << 10
-_FILES = {"/": ("page.html", "text/html"), "/page.js": ("page.js", "text/javascript")}
+_HOLD_S = 0.2  # a request for which there is no new frame
+_GONE_AFTER_S = 4.0  # without a request, a browser is taken to have left
+_FILES = {"/": ("page.html", "text/html")} | {f"/{name}": (name, "text/javascript") for name in ("page.js", "plots.js")}
 _POLICY = "default-src 'none'; script-src 'self'; connect-src 'self'; style-src 'unsafe-inline'; img-src data:"
 
 
 class Page:
+    """The page of a local run has a `report` in its status: "awaited", and in the end "ready" or "none"."""
+
     def __init__(self, submit: Callable[[Mapping[str, Any]], dict[str, Any]], port: int = 0) -> None:
         self.submit, self.token = submit, secrets.token_hex(16)
         self._status: dict[str, Any] = {"rig": "", "state": "waiting", "events": [], "token": self.token}
         self._frames: deque[object] = deque(maxlen=_FRAMES_KEPT)
-        self._count, self._lock = 0, threading.Lock()
+        self._count, self._news = 0, threading.Condition()
+        self._frame_at, self._asked_at = time.monotonic(), -math.inf
+        self.report: bytes | None = None
+        self.has_told_all = threading.Event()
         try:
             self._server = _Server(("127.0.0.1", port), _Handler)
         except OSError as error:
@@ -40,21 +49,35 @@ class Page:
             threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
 
     def show(self, status: Mapping[str, Any], frame: object = None) -> None:
-        with self._lock:
+        with self._news:
             self._status |= status
             if isinstance(frame, dict):
                 if "step" in frame:  # A frame of the learning is large, and brings its own past.
                     self._frames.clear()
                 self._frames.append(frame)
-                self._count += 1
+                self._count, self._frame_at = self._count + 1, time.monotonic()
+                self._news.notify_all()
 
     def list_events(self, events: list[dict[str, Any]]) -> None:
         self.show({"events": events[-_EVENTS_SHOWN:]})
 
     def since(self, count: int) -> dict[str, Any]:
-        with self._lock:
+        """It waits a little for news, so that the page needs no timer, which a browser slows in a hidden tab."""
+        with self._news:
+            self._asked_at = time.monotonic()
+            self._news.wait_for(lambda: count != self._count, _HOLD_S)
             new = self._count - count if count <= self._count else self._count
-            return self._status | {"count": self._count, "frames": list(self._frames)[-new:] if new else []}
+            frames, age_s = list(self._frames)[-new:] if new else [], time.monotonic() - self._frame_at
+            return self._status | {"count": self._count, "frames": frames, "age_s": age_s}
+
+    def hand_over(self, report: bytes | None) -> None:
+        """This server is about to go, so a watching browser first takes the ending, and a copy of any report."""
+        self.report = report
+        self.show({"report": "ready" if report else "none"})
+        while time.monotonic() < self._asked_at + _GONE_AFTER_S:
+            if self.has_told_all.wait(_HOLD_S):
+                time.sleep(2 * _HOLD_S)  # for any further tabs
+                return
 
 
 class _Server(ThreadingHTTPServer):
@@ -69,11 +92,16 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 10
 
     def do_GET(self) -> None:
-        path, _, after = self.path.partition("?after=")
+        (path, _, after), page = self.path.partition("?after="), self.server.page
         if not self._is_our_own():
             self._answer(403, {"ok": False, "reason": "only the page itself may ask"})
         elif path == "/frames" and after.isdecimal():
-            self._answer(200, self.server.page.since(int(after)))
+            self._answer(200, news := page.since(int(after)))
+            if news.get("report") == "none":
+                page.has_told_all.set()
+        elif path == "/report" and page.report:
+            self._answer(200, page.report, "text/html")
+            page.has_told_all.set()
         elif path in _FILES:
             self._answer(200, (files(__package__) / _FILES[path][0]).read_bytes(), _FILES[path][1])
         else:

@@ -241,7 +241,8 @@ class Publisher:
         else:
             await self._say("offer", offer | ({"meta": self._meta} if with_meta else {}), qos=1)
         if self._receiver:  # Every time: the will of an earlier connection may have replaced it.
-            await self._say("state", offer, qos=1, retain=True)
+            folder = str(self._run.folder).encode(errors="replace").decode()  # A name need not be Unicode.
+            await self._say("state", offer | {"folder": folder}, qos=1, retain=True)
 
     async def _send_rows(self, first: int, end: int) -> int:
         """A few batches. Returns the row after them."""

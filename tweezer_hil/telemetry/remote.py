@@ -18,7 +18,7 @@ from . import topics
 from .broker import client, run_async, stay_connected, trouble
 from .page import Page
 from .publisher import Publisher
-from .topics import Ack, EndingForm, Event, Offer
+from .topics import Ack, EndingForm, Event, Message, Offer
 
 _EXPIRES_S, _RETAINED_S, _PUBLISH_PATIENCE_S, _PARKING_S = 10, 0.5, 10, 30
 _LARGEST_SHOWN, _EVENTS_KEPT = 64 << 10, 100
@@ -131,12 +131,10 @@ class _Watcher:
         if rig != self._rig or len(payload) > _LARGEST_SHOWN:
             return
         if state:
-            if state.run != self._run:
-                self._run = state.run
-                events.clear()
-            parked, because = (state.ending.parked, state.ending.reason) if state.ending else (None, "")
-            self.page.show({"rig": rig, "state": state.state, "parked": parked, "because": because})
-        elif leaf in ("view", "learning"):
+            self._take(rig, state)
+        elif leaf in ("view", "learning") and (frame := topics.parse(Message, payload)):
+            if frame.run != self._run:  # What was last heard is of another run, and this one is evidently going.
+                self._take(rig, Offer(run=frame.run, state="running"))
             with suppress(ValueError):
                 self.page.show({}, parse_json(payload, parse_constant=lambda _: None))
         elif (event := topics.parse(Event, payload)) and event.run == self._run:
@@ -144,6 +142,13 @@ class _Watcher:
             if len(events) > _EVENTS_KEPT:
                 del events[min(events)]
         self.page.list_events([events[number] for number in sorted(events)])
+
+    def _take(self, rig: str, state: Offer) -> None:
+        if state.run != self._run:
+            self._run = state.run
+            self._events.clear()
+        parked, because = (state.ending.parked, state.ending.reason) if state.ending else (None, "")
+        self.page.show({"rig": rig, "state": state.state, "parked": parked, "because": because, "folder": state.folder})
 
 
 def publish(run: Run, mqtt: Mqtt, report: Callable[[str], None], own_broker: bool) -> int:

@@ -75,6 +75,7 @@ class Offer(Message):
     ending: EndingForm | None = None
     last: bool = False  # nothing will be sent again
     meta: dict[str, Any] | None = None
+    folder: str = ""  # on the rig
 
 
 class Have(Message):
