@@ -120,11 +120,12 @@ def test_a_commanded_change_begins_a_step_too():
 
 
 def test_of_thousands_of_steps_a_report_analyzes_a_hundred(monkeypatch):
-    analysis = th.analyze(th.run("vdp12", overrides=stepped("ks", np.linspace(0.4, 0.6, 2000).tolist(), 0.002)))
+    run = th.run("vdp12", overrides=stepped("ks", np.linspace(0.4, 0.6, 2000).tolist(), 0.002))
     measure, calls = measures.measure, []
     monkeypatch.setattr(measures, "measure", lambda *given: calls.append(1) or measure(*given))
-    assert "1,900 more steps" in Path(analysis.save_report()).read_text(encoding="utf-8")
-    assert len(calls) == 100
+    assert "1,900 more steps" in th.analyze(run).save_report().read_text(encoding="utf-8")
+    assert len(calls) == 1 + 100
+    assert [step.start_s for step in th.analyze(run, end_s=0.21).steps] == pytest.approx(0.002 * np.arange(105))
 
 
 @pytest.mark.fast

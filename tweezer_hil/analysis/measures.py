@@ -125,10 +125,15 @@ class Loss(NamedTuple):
     sound_until_s: float
 
 
-def measure_run(
+def measure_run(run: RunSource, progress: bool = False) -> RunMeasures:
+    return measure_with_steps(run, progress=progress)[0]
+
+
+def measure_with_steps(
     run: RunSource, settle_s: float | None = None, progress: bool = False, start_s: float | None = None,
-    end_s: float | None = None,
-) -> RunMeasures:  # fmt: skip
+    end_s: float | None = None, most_steps: int = 0,
+) -> tuple[RunMeasures, list[RunMeasures], int]:  # fmt: skip
+    """The run or its stretch; its first steps, if it has several; and how many steps it has."""
     run = as_run(run)
     if run.meta.get("learning"):
         raise TweezerError(f"{run.folder} records how the nodes were learnt. Analyze the run folder that holds it.")
@@ -142,15 +147,16 @@ def measure_run(
                 advance(len(chunk["time_s"]))
                 yield chunk
 
-        chunks = timed_chunks()
-        (measures,) = measure_stretches(course, [course.between(start_s, end_s)], chunks, timing)
-        for _ in chunks:  # The timing is that of the whole run, like the counts of its ticks.
-            pass
-    return measures
+        whole = course.between(start_s, end_s)
+        steps = course.steps(whole.rows)
+        first_steps = map(course.stretch, steps[:most_steps] if len(steps) > 1 else [])
+        measured = list(measure_stretches(course, [whole, *first_steps], timed_chunks(), timing))
+    (of_the_whole,) = (each for each in measured if each._stretch is whole)  # noqa: SLF001
+    return of_the_whole, [each for each in measured if each is not of_the_whole], len(steps)
 
 
 def measure_stretches(
-    course: Course, stretches: Iterable[Stretch], chunks: Iterator[Rows], timing: Timing
+    course: Course, stretches: list[Stretch], chunks: Iterable[Rows], timing: Timing
 ) -> Iterator[RunMeasures]:
     """In one pass over the run's `chunks`."""
     run = course.run

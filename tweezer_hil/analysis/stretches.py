@@ -2,14 +2,14 @@
 
 import math
 from bisect import bisect_left, bisect_right
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 
-from .._support.arrays import Floats
 from ..config import Config
 from ..config.sections import BUILT_IN_LAWS
 from ..errors import TweezerError
@@ -110,24 +110,33 @@ class Course:
         control = config.control.model_copy(update={"law": (own_laws or laws)[0]})
         return replace(config, coupling=table, control=control, schedule=())
 
-    def digests(self, stretches: Iterable[Stretch], chunks: Iterator[Rows]) -> Iterator[tuple[Stretch, Digest]]:
-        """Of stretches that follow one another. The phases are followed from the run's start, through all of them."""
+    def digests(self, stretches: list[Stretch], chunks: Iterable[Rows]) -> Iterator[tuple[Stretch, Digest]]:
+        """Each as soon as it is complete. The stretches come in the order of their starts, and may overlap."""
         run, ring = self.run, self.run.coupling.ring
         adder = Adder(ring, self._row_s, run.info.skew_s, len(run.config.output_names), self._inputs)
         find_sense(adder, ring, self._row_s, run.chunks())
-        read, rows, places, totals = 0, dict[str, Floats](), np.zeros(0, dtype=np.intp), np.zeros(0)
-        for stretch in stretches:
-            digest = self._empty_digest(stretch, adder)
-            while True:
+        read, waiting, filling = 0, deque(stretches), list[tuple[Stretch, Digest]]()
+
+        def begun() -> Iterator[tuple[Stretch, Digest]]:
+            while waiting and waiting[0].rows.start <= read:
+                stretch = waiting.popleft()
+                yield stretch, self._empty_digest(stretch, adder)
+
+        for chunk in chunks:
+            if not (waiting or filling):
+                continue
+            rows, places = only_usable(chunk), read + np.flatnonzero(usable_rows(chunk))
+            read, totals = read + len(chunk["time_s"]), adder.totals(rows) if len(places) else np.zeros(0)
+            earlier, filling = filling, []
+            for stretch, digest in chain(earlier, begun()):
                 inside = slice(*np.searchsorted(places, [stretch.rows.start, stretch.rows.stop]))
                 if inside.stop > inside.start:
                     digest.add({name: values[inside] for name, values in rows.items()}, totals[inside])
-                if read >= stretch.rows.stop:
-                    break
-                chunk = next(chunks)
-                rows, places = dict(only_usable(chunk)), read + np.flatnonzero(usable_rows(chunk))
-                read, totals = read + len(chunk["time_s"]), adder.totals(rows) if len(places) else np.zeros(0)
-            yield stretch, digest
+                if stretch.rows.stop <= read:
+                    yield stretch, digest
+                else:
+                    filling.append((stretch, digest))
+        yield from begun()  # A run without rows has no chunks.
 
     def _empty_digest(self, stretch: Stretch, adder: Adder) -> Digest:
         run, ring, inputs = self.run, self.run.coupling.ring, self._inputs

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from .._support.files import parse_json
 from .._support.progress import when_slow
 from ..analysis.channels import measure_channels
-from ..analysis.measures import measure_run
+from ..analysis.measures import measure_with_steps
 from ..config import ConfigSource, load_config
 from ..errors import TweezerError
 from ..readers.memory import is_a_frame
@@ -25,6 +25,7 @@ from ..recording.folder import is_of_a_simulation
 from ..recording.run import Run
 from .file_results import FileAnalysis
 from .results import Analysis, PathLike
+from .steps import MOST_SHOWN, Steps
 
 _KEYWORDS = {
     "--interval": "interval_s", "--columns": "columns", "--time-unit": "time_unit", "--decimal": "decimal",
@@ -125,7 +126,9 @@ def analyze(
         of_files = (interval_s, columns, time_unit, decimal, time_column, phases, channels_in, pairs, config)
         if any(option is not None for option in of_files):
             raise TweezerError("a run folder describes itself, so only the settling time and a stretch apply to it")
-        return Analysis(**vars(measure_run(run, settle_s, progress, start_s, end_s)))
+        whole, steps, count = measure_with_steps(run, settle_s, progress, start_s, end_s, MOST_SHOWN)
+        shown = Steps((Analysis(**vars(step)) for step in steps), left_out=count - len(steps))
+        return Analysis(**vars(whole), _steps_shown=shown)
     files, samples = _files_or_samples(run)
     if samples is not None and decimal:
         raise TweezerError("decimal= is for files of text, and these samples are numbers already. Leave it out.")

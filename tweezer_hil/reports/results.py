@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,7 @@ from ..recording.row import column_of_extra
 from ..recording.run import Run
 from . import wording
 from .nodes import LearntNodes, has_learnt_nodes
-from .steps import MOST_SHOWN, Steps, as_html
+from .steps import Steps, as_html
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,6 +95,9 @@ class Analysis(RunMeasures):
     >>> result.plot().savefig("overview.pdf")
     """
 
+    # As many as a report shows, and none if nothing changed.
+    _steps_shown: "Steps[Analysis]" = field(default_factory=Steps, repr=False)
+
     def __repr__(self) -> str:
         source = f", of {wording.SIMULATED}" if is_of_a_simulation(self.run.meta) else ""
         return wording.in_ascii(super().__repr__()) + source
@@ -106,22 +109,12 @@ class Analysis(RunMeasures):
         It prints as a table. Its ``plot()`` draws the steps against the stepped setting, and its ``summary()`` gives
         the table's rows. A run without changes has one step.
         """
+        if self._steps_shown and self._steps_shown[-1].end_s == self.end_s:
+            return Steps(self._steps_shown)
         course = Course(self.run, self._given_settle_s)
-        return Steps(self._analyses_of(course, course.steps(self._stretch.rows)))
-
-    @cached_property
-    def _steps_shown(self) -> "Steps[Analysis]":
-        """As many as a report shows, and none if nothing changed."""
-        if not self._stretch.changes:
-            return Steps()
-        course = Course(self.run, self._given_settle_s)
-        steps = course.steps(self._stretch.rows)
-        shown = steps[:MOST_SHOWN] if len(steps) > 1 else []
-        return Steps(self._analyses_of(course, shown) if shown else [], left_out=len(steps) - len(shown))
-
-    def _analyses_of(self, course: Course, steps: list[range]) -> "list[Analysis]":
-        measured = measure_stretches(course, map(course.stretch, steps), self.run.chunks(), self._timing)
-        return [Analysis(**vars(measures)) for measures in measured]
+        stretches = [course.stretch(rows) for rows in course.steps(self._stretch.rows)]
+        measured = measure_stretches(course, stretches, self.run.chunks(), self._timing)
+        return Steps(Analysis(**vars(measures)) for measures in measured)
 
     def summary(self) -> dict[str, Any]:
         """All the measures as plain values, as ``tweezer analyze --json`` prints them.
