@@ -215,9 +215,11 @@ def test_the_writer_parks_with_the_files_as_they_were_when_the_run_began(spawn):
 
 @pytest.fixture(scope="module")
 def worker():
-    """One for all sweeps, as on a cluster."""
-    with pool(1, None) as processes:
-        yield processes
+    """One for all sweeps, as on a cluster. If it ended, the next would start in a folder that is soon gone."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("tweezer_hil.studies.workers._IDLE_S", None)
+        with pool(1, None) as processes:
+            yield processes
 
 
 def swept(worker, overrides, key="gain_minus", values=(1,)):

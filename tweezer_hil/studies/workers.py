@@ -28,6 +28,7 @@ from .point import MOST_NODES_ABREAST, Feedback, names_of_code, runs_compiled
 Result = TypeVar("Result")
 Constants = dict[str, dict[tuple[str, str], bytes]]  # pickled: by module, then by class (or "") and name
 _MOST_IN_FLIGHT = 1000
+_IDLE_S = 10  # after which a worker ends. Another is started when there is work.
 
 
 class Pool(NamedTuple):
@@ -45,7 +46,7 @@ def pool(workers: int | None, cluster: str | None) -> Iterator[Pool]:
     if workers is not None and not 1 <= workers <= 1024:
         raise TweezerError(f"workers should be from 1 to 1024, not {workers}")
     executor = loky.ProcessPoolExecutor(
-        workers, timeout=10, initializer=_leave_signals_to_the_parent, env={"OPENBLAS_NUM_THREADS": "1"}
+        workers, timeout=_IDLE_S, initializer=_leave_signals_to_the_parent, env={"OPENBLAS_NUM_THREADS": "1"}
     )
     try:
         _start_deaf(executor)
