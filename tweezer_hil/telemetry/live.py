@@ -71,7 +71,8 @@ class LiveView:
         )
         self._kept: dict[str, Floats] = {}
         self._latest: dict[str, Any] = {}
-        self._seen, self._last_step, self._judged_at, self._changed_s = 0, -1.0, -math.inf, 0.0
+        self._seen, self._last_step, self._judged_at = 0, -1.0, -math.inf
+        self._judged_from_s = run.config.settle_s
         self._finding, self._profile = Decision("undecided", "The nodes are settling."), np.zeros(0)
 
     def look(self) -> tuple[dict[str, Any], dict[str, Any]] | None:
@@ -113,8 +114,8 @@ class LiveView:
         """What the nodes did under other settings says nothing of these, so the verdict begins anew."""
         kept = self._kept
         before = np.flatnonzero(np.any([kept[name] != kept[name][-1] for name in self._settings], axis=0))
-        if len(before) and (changed_s := float(kept["time_s"][before[-1] + 1])) > self._changed_s:
-            self._changed_s, self._finding = changed_s, Decision("undecided", "The settings have just changed.")
+        if len(before) and (changed_s := float(kept["time_s"][before[-1] + 1])) > self._judged_from_s:
+            self._judged_from_s, self._finding = changed_s, Decision("undecided", "The settings have just changed.")
 
     def _why_unheld(self, latest: dict[str, Any]) -> str:
         """A sentence, if no chimera is being held at this moment, whatever the verdict says of the time before."""
@@ -183,7 +184,7 @@ class LiveView:
     def _judge(self) -> None:
         self._judged_at, kept = time.monotonic(), self._kept
         start_s, end_s = kept["time_s"][[0, -1]]
-        settle_s = max(self._run.config.settle_s, self._changed_s, start_s) - start_s
+        settle_s = max(self._judged_from_s - start_s, 0.0)
         first = 0
         if settle_s < end_s - start_s:
             digest = Digest(
